@@ -1,0 +1,1 @@
+"""ACSSM for irregular time series, in JAX."""

@@ -1,0 +1,1 @@
+"""Flax modules: the two models and their parts."""

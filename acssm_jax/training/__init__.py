@@ -1,0 +1,1 @@
+"""Batching, hiding, the training loop, checkpoints and scores."""
