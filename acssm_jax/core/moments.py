@@ -1,0 +1,148 @@
+"""The law of `dX = (-decay X + control) dt + diffusion dW`, without simulating it.
+
+Each coordinate is its own scalar SDE, with coefficients that are constant over a step:
+
+    mean[i] = a * mean[i-1] + control * dt * phi(decay * dt)           a = exp(-decay * dt)
+    var[i] = |a|**2 * var[i-1] + diffusion**2 * dt * phi(2 * rate * dt)
+
+where `phi(x) = (1 - exp(-x)) / x` and `rate` is the real part of `decay`. A complex
+`decay = rate - 1j * omega` is a damped rotation: the mean is complex, and the real and imaginary
+parts are independent, each with variance `var`.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact, Num, Real
+
+from acssm_jax.core.arguments import lift, prepare
+from acssm_jax.core.recurrence import Method, check_method, linear_recurrence
+
+
+class Moments(NamedTuple):
+    """Independent Gaussians. Where `mean` is complex, `var` is that of each of its two parts."""
+
+    mean: Inexact[Array, "*shape"]
+    var: Float[Array, "*shape"]
+
+
+class Transition(NamedTuple):
+    """One step's law: `X' = multiplier * X + offset + sqrt(noise) * N(0, 1)`."""
+
+    multiplier: Inexact[Array, "*shape"]
+    offset: Inexact[Array, "*shape"]
+    noise: Float[Array, "*shape"]
+
+    @property
+    def retention(self) -> Float[Array, "*shape"]:
+        """The share of the variance that outlasts the step."""
+        return squared_norm(self.multiplier)
+
+    def apply(self, moments: Moments) -> Moments:
+        """Return the law after the step, given the law before it."""
+        return Moments(
+            self.multiplier * moments.mean + self.offset, self.retention * moments.var + self.noise
+        )
+
+
+def transition(
+    dt: Real[ArrayLike, "*#batch time"],
+    decay: Num[ArrayLike, "..."],
+    control: Num[ArrayLike, "..."] = 0.0,
+    diffusion: Real[ArrayLike, "..."] = 1.0,
+) -> Transition:
+    """Return the exact law of each step. The coefficients broadcast against `dt[..., None]`.
+
+    Finite, with finite gradients, at `decay = 0`, at `dt = 0` and where `decay * dt` is huge.
+    """
+    arrays = [
+        jnp.asarray(array) for array in (jnp.asarray(dt)[..., None], decay, control, diffusion)
+    ]
+    rank = max(array.ndim for array in arrays)
+    dt, decay, control, diffusion = (lift(array, rank) for array in arrays)
+
+    exponent = decay * dt
+    multiplier = jnp.exp(-exponent)
+    span = dt * _phi(exponent, multiplier)
+    if jnp.iscomplexobj(decay):
+        doubled = 2 * decay.real * dt
+        noise_span = dt * _phi(doubled, jnp.exp(-doubled))
+    else:
+        noise_span = span * (1 + multiplier) / 2  # phi(2 x) = phi(x) (1 + exp(-x)) / 2
+    return Transition(*jnp.broadcast_arrays(multiplier, control * span, diffusion**2 * noise_span))
+
+
+@partial(jax.jit, static_argnames="method")
+def moments_scan(
+    dt: Real[ArrayLike, "..."],
+    decay: Num[ArrayLike, "..."],
+    control: Num[ArrayLike, "..."],
+    initial: Moments,
+    *,
+    diffusion: Real[ArrayLike, "..."] = 1.0,
+    method: Method = "auto",
+) -> Moments:
+    """Return the mean and variance of `dX = (-decay X + control) dt + diffusion dW` after each step.
+
+    Args:
+        dt: `(..., T)`, the length of each step. A step of length 0 changes nothing.
+        decay: broadcasts to `(..., T, d)`. Real, or `rate - 1j * omega` for a damped rotation.
+        control: `(..., T, d)`, or a scalar.
+        initial: the law before the first step, `(..., d)` or `(d,)`.
+        diffusion: broadcasts to `(..., T, d)`.
+        method: `"associative"`, `"sequential"`, or `"auto"`: a loop on a CPU, else associative.
+
+    Returns:
+        Moments of shape `(..., T, d)`. The last row is the `initial` of the next stretch.
+
+    Example:
+        >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
+        >>> brownian = moments_scan(jnp.array([1.0, 3.0]), 0.0, jnp.full((2, 1), 0.5), start)
+        >>> brownian.mean[:, 0].tolist(), brownian.var[:, 0].tolist()
+        ([0.5, 2.0], [1.0, 4.0])
+    """
+    check_method(method)
+    layout, (dt, decay, control, diffusion, mean, var) = prepare(
+        {
+            "dt": dt,
+            "decay": decay,
+            "control": control,
+            "diffusion": diffusion,
+            "initial.mean": initial[0],
+            "initial.var": initial[1],
+        }
+    )
+    step = transition(dt[..., 0], decay, jnp.broadcast_to(control, layout.shape), diffusion)
+    before = Moments(
+        linear_recurrence(
+            step.multiplier, step.offset, as_start(mean, layout.shape), method=method
+        ),
+        linear_recurrence(step.retention, step.noise, as_start(var, layout.shape), method=method),
+    )
+    return Moments(*map(layout.restore, step.apply(before)))
+
+
+def as_start(value: Array, shape: tuple[int, ...]) -> Array:
+    """Return `value` as the one row that starts a scan over rows of `shape`."""
+    return jnp.broadcast_to(value, (*shape[:-2], 1, shape[-1]))
+
+
+def squared_norm(value: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return `abs(value)**2`, which unlike `abs` is smooth at zero."""
+    return value.real**2 + value.imag**2 if jnp.iscomplexobj(value) else value**2
+
+
+def _phi(x: Array, exp_minus_x: Array) -> Array:
+    """Return `(1 - exp(-x)) / x`, continued to 1 at 0, for real or complex `x`."""
+    # Near zero the quotient cancels, and its derivatives more so; the Taylor series does not.
+    terms = 7 if jnp.finfo(x.dtype).bits <= 32 else 13
+    small = squared_norm(x) < 0.3**2
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = jnp.zeros_like(x)
+    for power in reversed(range(terms)):
+        series = 1 / math.factorial(power + 1) - near * series
+    return jnp.where(small, series, (1 - exp_minus_x) / far)

@@ -1,0 +1,229 @@
+"""The SDE conditioned on Gaussian potentials: the Doob h-transform, in closed form.
+
+Two sweeps that do not depend on each other give everything. Forwards, the Kalman filter holds what
+the past says about each state. Backwards, an information filter holds what the future says: that
+is `h`. Their product is the smoothed law. In each sweep the second moments are a Riccati recurrence
+that never sees the data, and given them the first moments are a linear recurrence.
+
+No formula divides by a variance or by a precision, so either may be zero.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact, Num, PRNGKeyArray, Real
+
+from acssm_jax.core.arguments import prepare
+from acssm_jax.core.moments import Moments, Transition, as_start, squared_norm, transition
+from acssm_jax.core.recurrence import Method, check_method, linear_recurrence
+from acssm_jax.core.riccati import riccati_recurrence, shrink
+
+
+class Potentials(NamedTuple):
+    """Observations `g(x) = N(mean | x, 1 / precision)`. Precision 0 means "not observed"."""
+
+    mean: Inexact[Array, "*shape"]
+    precision: Float[Array, "*shape"]
+
+
+class Information(NamedTuple):
+    """A likelihood proportional to `exp(pull * x - precision * x**2 / 2)`, which may be flat."""
+
+    pull: Inexact[Array, "*shape"]
+    precision: Float[Array, "*shape"]
+
+
+class Prior(NamedTuple):
+    """The unconditioned SDE. Every array broadcasts to `(..., T, d)`."""
+
+    dt: Float[Array, "*#batch time 1"]
+    decay: Inexact[Array, "*#batch #time #dim"]
+    control: Inexact[Array, "*#batch #time #dim"]
+    diffusion: Float[Array, "*#batch #time #dim"]
+    initial: Moments
+
+    def steps(self, shape: tuple[int, ...]) -> Transition:
+        """Return the law of each step, broadcast to `shape`."""
+        control = jnp.broadcast_to(self.control, shape)
+        return transition(self.dt[..., 0], self.decay, control, self.diffusion)
+
+
+class Posterior(NamedTuple):
+    """What `condition` returns. Under `jit`, a field that is not read is not computed.
+
+    Attributes:
+        filtered: the law of each state given the potentials up to and including its own.
+        smoothed: the law of each state given all potentials.
+        log_evidence: `log Z`, summed over time and coordinates.
+        future: what the potentials of later rows say about each state.
+        prior: the SDE that was conditioned.
+        potentials: what it was conditioned on, with mean 0 wherever the precision is 0.
+    """
+
+    filtered: Moments
+    smoothed: Moments
+    log_evidence: Float[Array, "*batch"]
+    future: Information
+    prior: Prior
+    potentials: Potentials
+
+
+@partial(jax.jit, static_argnames="method")
+def condition(
+    dt: Real[ArrayLike, "..."],
+    decay: Num[ArrayLike, "..."],
+    control: Num[ArrayLike, "..."],
+    initial: Moments,
+    potentials: Potentials,
+    *,
+    diffusion: Real[ArrayLike, "..."] = 1.0,
+    method: Method = "auto",
+) -> Posterior:
+    """Condition `dX = (-decay X + control) dt + diffusion dW` on a potential after each step.
+
+    The arguments are those of `moments_scan`, and `potentials`, of shape `(..., T, d)`. Behind a
+    precision of 0 the mean may be anything, NaN included, and neither gets a gradient. If `decay`
+    or any mean is complex then so is the state, and a potential observes both of its parts.
+
+    Example:
+        >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
+        >>> pinned = Potentials(jnp.array([[jnp.nan], [3.0]]), jnp.array([[0.0], [1e12]]))
+        >>> bridge = condition(jnp.ones(2), 0.0, 0.0, start, pinned).smoothed
+        >>> print(f"{bridge.mean[0, 0]:.3f} {bridge.var[0, 0]:.3f}")
+        1.500 0.500
+    """
+    check_method(method)
+    layout, (dt, decay, control, diffusion, mean, var, target, precision) = prepare(
+        {
+            "dt": dt,
+            "decay": decay,
+            "control": control,
+            "diffusion": diffusion,
+            "initial.mean": initial[0],
+            "initial.var": initial[1],
+            "potentials.mean": potentials[0],
+            "potentials.precision": potentials[1],
+        }
+    )
+    initial = Moments(as_start(mean, layout.shape), as_start(var, layout.shape))
+    prior = Prior(dt, decay, control, diffusion, initial)
+    observed = jnp.broadcast_to(precision != 0, layout.shape)
+    potentials = Potentials(jnp.where(observed, target, 0), jnp.where(observed, precision, 0))
+
+    step = prior.steps(layout.shape)
+    predicted = _forward_sweep(step, initial, potentials, method)
+    future = _backward_sweep(step, potentials, method)
+    filtered = tilt(predicted, as_information(potentials))
+    # Each potential, given the earlier ones, is Gaussian around the prediction.
+    surprise = Potentials(potentials.mean, shrink(potentials.precision, predicted.var))
+    log_evidence = log_potential(surprise, predicted.mean).sum((-2, -1))
+
+    results = filtered, tilt(filtered, future), log_evidence
+    return Posterior(*jax.tree.map(layout.restore, results), future, prior, potentials)
+
+
+@partial(jax.jit, static_argnames=("num_samples", "method"))
+def sample_paths(
+    key: PRNGKeyArray, posterior: Posterior, num_samples: int, *, method: Method = "auto"
+) -> Inexact[Array, "samples *batch time dim"]:
+    """Draw joint paths of the conditioned SDE, differentiably in the arguments of `condition`.
+
+    The h-transform of a Markov process is Markov, so a path is one more linear recurrence: each
+    step of the prior, tilted by all potentials still ahead. With no precision these are prior paths.
+    """
+    check_method(method)
+    shape = posterior.future.pull.shape
+    step = posterior.prior.steps(shape)
+    ahead = information_ahead(posterior.future, posterior.potentials)
+
+    # Taking the first step from the initial law as a whole leaves no starting point to draw.
+    first = jnp.broadcast_to(jnp.arange(shape[-2])[:, None] == 0, shape)
+    entry = step.apply(posterior.prior.initial)
+    fresh = Moments(
+        jnp.where(first, entry.mean, step.offset), jnp.where(first, entry.var, step.noise)
+    )
+    multiplier = (step.multiplier / (1 + fresh.var * ahead.precision))[None]
+    offset = draw(key, tilt(fresh, ahead), num_samples)
+
+    start = as_start(jnp.zeros((), offset.dtype), offset.shape)
+    paths = multiplier * linear_recurrence(multiplier, offset, start, method=method) + offset
+    return paths.astype(posterior.smoothed.mean.dtype)
+
+
+def draw(key: PRNGKeyArray, law: Moments, num_samples: int) -> Inexact[Array, "samples *shape"]:
+    """Draw every entry on its own. The gradient stays finite where a variance is 0."""
+    certain = law.var == 0
+    # JAX's complex normal splits a variance of 1 between its two parts.
+    var = num_parts(law.mean) * jnp.where(certain, 1, law.var)
+    std = jnp.where(certain, 0, jnp.sqrt(var))
+    noise = jax.random.normal(key, (num_samples, *law.mean.shape), law.mean.dtype)
+    return law.mean[None] + std[None] * noise
+
+
+def tilt(law: Moments, likelihood: Information) -> Moments:
+    """Return `law` times `likelihood`, normalised: Bayes' rule."""
+    var = shrink(law.var, likelihood.precision)
+    kept = 1 / (1 + law.var * likelihood.precision)
+    return Moments(kept * law.mean + var * likelihood.pull, var)
+
+
+def pull_back(step: Transition, likelihood: Information) -> Information:
+    """Return what a likelihood of the state after `step` says about the state before it."""
+    kept = 1 / (1 + step.noise * likelihood.precision)
+    pull = kept * (likelihood.pull - likelihood.precision * step.offset)
+    precision = shrink(likelihood.precision, step.noise)
+    return Information(jnp.conj(step.multiplier) * pull, step.retention * precision)
+
+
+def as_information(potentials: Potentials) -> Information:
+    """Return the same likelihood by its natural parameters, which add when likelihoods multiply."""
+    return Information(potentials.precision * potentials.mean, potentials.precision)
+
+
+def information_ahead(future: Information, potentials: Potentials) -> Information:
+    """Return what a row's own potential and all later ones say about its state."""
+    return jax.tree.map(jnp.add, future, as_information(potentials))
+
+
+def log_potential(potentials: Potentials, state: Array) -> Array:
+    """Return `log g(state)` entry by entry, and 0 where nothing was observed."""
+    normaliser = jnp.where(potentials.precision == 0, 1, potentials.precision / (2 * math.pi))
+    misfit = potentials.precision * squared_norm(potentials.mean - state)
+    return (num_parts(state) * jnp.log(normaliser) - misfit) / 2
+
+
+def num_parts(state: Array) -> int:
+    """Return how many real numbers make one coordinate."""
+    return 2 if jnp.iscomplexobj(state) else 1
+
+
+def _forward_sweep(
+    step: Transition, initial: Moments, potentials: Potentials, method: Method
+) -> Moments:
+    """Return the law of each state given the potentials of earlier rows."""
+    precision = potentials.precision
+    var = riccati_recurrence(step.retention, step.noise, precision, initial.var, False, method)
+    kept = 1 / (1 + (step.retention * var + step.noise) * precision)
+    from_zero = step.apply(Moments(jnp.zeros_like(step.offset), var))
+    offset = tilt(from_zero, as_information(potentials)).mean
+    mean = linear_recurrence(kept * step.multiplier, offset, initial.mean, method=method)
+    return step.apply(Moments(mean, var))
+
+
+def _backward_sweep(step: Transition, potentials: Potentials, method: Method) -> Information:
+    """Return what the potentials of later rows say about each state."""
+    flat = as_start(jnp.zeros((), step.noise.dtype), step.noise.shape)
+    future = riccati_recurrence(
+        step.retention, step.noise, potentials.precision, flat, True, method
+    )
+    ahead = Information(potentials.precision * potentials.mean, future + potentials.precision)
+    multiplier = jnp.conj(step.multiplier) / (1 + step.noise * ahead.precision)
+    offset = pull_back(step, ahead).pull
+    pull = linear_recurrence(
+        multiplier, offset, flat.astype(offset.dtype), reverse=True, method=method
+    )
+    return Information(pull, future)

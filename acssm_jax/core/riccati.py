@@ -1,0 +1,98 @@
+"""The scalar Riccati recurrence: a filter's variance forwards, the future's precision backwards.
+
+With `shrink(x, y) = x / (1 + x * y)`, one step is
+
+    forwards     var       <- shrink(retention * var + noise, precision)
+    backwards    future    <- retention * shrink(future + precision, noise)
+
+Both are Moebius maps `x -> floor + slope * shrink(x, bend)`, with `floor` and `bend` swapped, and
+such maps compose into one of their own kind. All three numbers are non-negative and the only
+divisor is at least 1, so nothing cancels and a variance or a precision of zero is no special case.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from acssm_jax.core.recurrence import TIME_AXIS, Coefficients, Method, linear_recurrence, scan
+
+Rows = Float[Array, "*batch time dim"]
+
+
+@jax.custom_jvp
+def shrink(value: Array, dual: Array) -> Array:
+    """Return `1 / (1 / value + dual)`: a variance given more precision, or the converse."""
+    return value / (1 + value * dual)
+
+
+@shrink.defjvp
+def _shrink_jvp(primals: Coefficients, tangents: Coefficients) -> tuple[Array, Array]:
+    # The quotient rule would subtract two nearly equal terms where value * dual is large.
+    (value, dual), (value_dot, dual_dot) = primals, tangents
+    kept = 1 / (1 + value * dual)
+    shrunk = value * kept
+    return shrunk, kept**2 * value_dot - shrunk**2 * dual_dot
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(4, 5))
+def riccati_recurrence(
+    retention: Rows,
+    noise: Rows,
+    precision: Rows,
+    start: Float[Array, "*batch 1 dim"],
+    reverse: bool,
+    method: Method,
+) -> Rows:
+    """Return the state before each step of the recurrence in this module's docstring."""
+    if noise.shape[TIME_AXIS] == 0:
+        return noise
+    _, before = scan(
+        partial(_step, reverse=reverse),
+        partial(_prefixes, reverse=reverse),
+        (retention, noise, precision),
+        start,
+        reverse=reverse,
+        method=method,
+    )
+    return before
+
+
+@riccati_recurrence.defjvp
+def _riccati_jvp(
+    reverse: bool, method: Method, primals: Coefficients, tangents: Coefficients
+) -> tuple[Rows, Rows]:
+    # Along a known solution, a perturbation follows the linear recurrence of the step's slopes.
+    step = partial(_step, reverse=reverse)
+    before = riccati_recurrence(*primals, reverse, method)
+    _, slope = jax.jvp(lambda state: step(state, *primals[:3]), [before], [jnp.ones_like(before)])
+    _, push = jax.jvp(partial(step, before), primals[:3], tangents[:3])
+    return before, linear_recurrence(slope, push, tangents[3], reverse=reverse, method=method)
+
+
+def _step(state: Array, retention: Array, noise: Array, precision: Array, reverse: bool) -> Array:
+    if reverse:
+        return retention * shrink(state + precision, noise)
+    return shrink(retention * state + noise, precision)
+
+
+def _prefixes(start: Array, retention: Rows, noise: Rows, precision: Rows, reverse: bool) -> Rows:
+    kept = 1 / (1 + noise * precision)
+    floor, slope, bend = noise * kept, retention * kept**2, retention * precision * kept
+    if reverse:
+        floor, bend = bend, floor
+    axis = noise.ndim + TIME_AXIS
+    floor, slope, bend = lax.associative_scan(_compose, (floor, slope, bend), reverse, axis)
+    return floor + slope * shrink(start, bend)
+
+
+def _compose(first: Coefficients, second: Coefficients) -> Coefficients:
+    (floor_1, slope_1, bend_1), (floor_2, slope_2, bend_2) = first, second
+    kept = 1 / (1 + floor_1 * bend_2)
+    return (
+        floor_2 + slope_2 * (floor_1 * kept),
+        (slope_1 * kept) * (slope_2 * kept),
+        bend_1 + slope_1 * (bend_2 * kept),
+    )
