@@ -1,0 +1,106 @@
+"""Loading a whole data set into memory by its name."""
+
+import importlib.util
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow_datasets as tfds
+from tensorflow_datasets.core import naming, registered
+
+from acssm_datasets.builder import SeriesBuilder, prepared_root
+from acssm_datasets.locking import locked
+from acssm_datasets.npz_cache import cached_splits
+from acssm_datasets.records import SPLITS, Dataset, Record, Splits
+from acssm_jax.errors import InputError
+
+
+def load(name: str, data_dir: str | Path | None = None) -> Dataset:
+    """Return the data set `name`, preparing it on first use.
+
+    `name` is that of a registered tfds builder, with an optional "/config". `data_dir` holds
+    the raw files; it defaults to ACSSM_DATA_DIR and is never written to. Prepared data and
+    downloads go to TFDS_DATA_DIR or its default.
+    """
+    builder_class, options = _look_up(name)
+    folder = prepared_root() / builder_class.name
+    ours = issubclass(builder_class, SeriesBuilder)
+    options["data_dir"] = prepared_root()
+    options |= {"raw_dir": data_dir} if ours else {"file_format": "array_record"}
+
+    if importlib.util.find_spec("array_record") is None:
+        if not ours:
+            raise InputError(
+                f"{name} needs array_record, which is not installed. Derive its builder from "
+                "acssm_datasets.SeriesBuilder to do without."
+            )
+        with locked(folder):
+            builder = _construct(builder_class, options, folder)
+            return _dataset(cached_splits(builder), builder.names())
+
+    # The lock is held while reading, lest a process with other raw files replace the data.
+    with locked(folder, shared=True):
+        builder = _construct(builder_class, options, folder)
+        if builder.is_prepared():
+            return _read(builder)
+    with locked(folder):
+        builder = _construct(builder_class, options, folder)
+        config = tfds.download.DownloadConfig(manual_dir=data_dir, try_download_gcs=False)
+        builder.download_and_prepare(download_config=config)
+        return _read(builder)
+
+
+def _look_up(name: str) -> tuple[Any, dict[str, Any]]:
+    # tfds.builder would go on to search its online registers for a name that it does not know.
+    try:
+        parsed, options = naming.parse_builder_name_kwargs(name)
+        builder_class = registered.imported_builder_cls(str(parsed))
+    except (ValueError, registered.DatasetNotFoundError):
+        known = sorted(child.name for child in SeriesBuilder.__subclasses__())
+        raise InputError(
+            f'No data set is named "{name}". Choose from {", ".join(known)}, or import the module '
+            "that defines its builder first."
+        ) from None
+    configs = [config.name for config in builder_class.BUILDER_CONFIGS]
+    if "config" in options and options["config"] not in configs:
+        choices = [str(parsed), *(f"{parsed}/{config}" for config in configs)]
+        raise InputError(f'No data set is named "{name}". Choose from {", ".join(choices)}.')
+    return builder_class, options
+
+
+def _construct(builder_class: Any, options: dict[str, Any], folder: Path) -> Any:
+    try:
+        return builder_class(**options)
+    except (OSError, json.JSONDecodeError) as error:
+        raise InputError(
+            f"The prepared data in {folder} cannot be read ({error}). Delete that folder, or set "
+            "TFDS_DATA_DIR to another."
+        ) from None
+
+
+def _read(builder: tfds.core.DatasetBuilder) -> Dataset:
+    if missing := [split for split in SPLITS if split not in builder.info.splits]:
+        raise InputError(f"{builder.name} has no {missing[0]} split. It needs {list(SPLITS)}.")
+    splits = {}
+    for split in SPLITS:
+        source = builder.as_data_source(split=split)
+        splits[split] = [_plain(source[index]) for index in range(len(source))]
+    return _dataset(splits, builder.info.metadata or {})
+
+
+def _plain(example: Record) -> Record:
+    """Turn tfds's bytes and read-only views into a string and arrays of the caller's own."""
+    name = example.pop("id")
+    arrays = {key: np.array(value) for key, value in example.items()}
+    return {"id": name.decode() if isinstance(name, bytes) else str(name), **arrays}
+
+
+def _dataset(splits: Splits, names: dict[str, Any]) -> Dataset:
+    return Dataset(
+        splits=splits,
+        variables=tuple(names.get("variables", ())),
+        targets=tuple(names.get("targets", ())),
+        classes=tuple(names.get("classes", ())),
+        time_unit=names.get("time_unit", ""),
+    )

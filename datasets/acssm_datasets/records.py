@@ -1,0 +1,87 @@
+"""The layout of a record, and the protocols' random split."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acssm_jax.errors import InputError
+
+SPLITS = ("train", "valid", "test")
+SPLIT_SEED = 0
+
+Record = dict[str, Any]
+Splits = dict[str, list[Record]]
+
+
+class Dataset(NamedTuple):
+    """Records by split, each in a fixed order, and the names of their columns and labels."""
+
+    splits: Splits
+    variables: tuple[str, ...]
+    targets: tuple[str, ...]
+    classes: tuple[str, ...]
+    time_unit: str
+
+
+class Field(NamedTuple):
+    """An array of a record: it has one row of shape `row_shape` for each time."""
+
+    dtype: type[np.generic]
+    row_shape: tuple[int, ...] = ()
+
+
+def random_split(records: Iterable[Record], cuts: tuple[float, float] = (0.6, 0.8)) -> Splits:
+    """Sort by id, permute with a fixed seed, and cut at the two shares in `cuts`."""
+    by_id = sorted(records, key=lambda record: record["id"])
+    order = np.random.default_rng(SPLIT_SEED).permutation(len(by_id))
+    parts = np.split(order, [int(cut * len(by_id)) for cut in cuts])
+    return {
+        split: [by_id[index] for index in part] for split, part in zip(SPLITS, parts, strict=True)
+    }
+
+
+def conform(
+    name: str, splits: Mapping[str, Sequence[Record]], fields: Mapping[str, Field], classes: int
+) -> Splits:
+    """Return the records of data set `name` in their declared dtypes, or say what is amiss."""
+    if set(splits) != set(SPLITS):
+        raise InputError(f"{name} has the splits {list(splits)}. It needs {list(SPLITS)}.")
+    conformed: Splits = {split: [] for split in SPLITS}
+    seen = set()
+    for split in SPLITS:
+        if not splits[split]:
+            counts = {split: len(splits[split]) for split in SPLITS}
+            raise InputError(
+                f"{name} has no record for its {split} split: the counts are {counts}. "
+                "Check that the raw files are complete."
+            )
+        for record in splits[split]:
+            try:
+                conformed[split].append(_conform_record(record, fields, classes))
+                if str(record["id"]) in seen:
+                    raise ValueError("another record has this id; give each its own")
+            except (TypeError, ValueError) as error:
+                raise InputError(f"{name}, record {record.get('id')}: {error}.") from None
+            seen.add(str(record["id"]))
+    return conformed
+
+
+def _conform_record(record: Record, fields: Mapping[str, Field], classes: int) -> Record:
+    if set(record) != {"id", *fields}:
+        raise ValueError(f"it has the keys {list(record)}, but needs {['id', *fields]}")
+    conformed: Record = {"id": str(record["id"])}
+    for key, field in fields.items():
+        given = np.asarray(record[key])
+        shape = (len(record["time"]), *field.row_shape)
+        if given.shape != shape:
+            raise ValueError(f"{key} has the shape {given.shape}, but needs {shape}")
+        with np.errstate(over="ignore", invalid="ignore"):
+            array = conformed[key] = given.astype(field.dtype, copy=False)
+        if np.isinf(array).any() or (array.dtype.kind != "f" and (array != given).any()):
+            raise ValueError(f"{key} holds a number that is not a finite {array.dtype}")
+    if np.isnan(conformed["time"]).any() or (np.diff(conformed["time"]) < 0).any():
+        raise ValueError("time must ascend and have no NaN; sort the rows by time")
+    if classes and ((conformed["labels"] < 0) | (conformed["labels"] >= classes)).any():
+        raise ValueError(f"labels must lie between 0 and {classes - 1}")
+    return conformed
