@@ -1,0 +1,190 @@
+"""The paper's ACSSM: a network reads the observations and steers a linear SDE."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from acssm_jax.core.moments import Moments, moments_scan
+from acssm_jax.core.posterior import Potentials, condition, sample_paths
+from acssm_jax.errors import InputError
+from acssm_jax.nn import likelihoods
+from acssm_jax.nn.attention import AttentionBlock, time_encoding
+from acssm_jax.nn.batch import Answers, Context, Prediction, Queries, prepend, take_rows
+from acssm_jax.nn.decoders import MLPDecoder
+from acssm_jax.nn.dynamics import Dynamics, Emission, Steering
+from acssm_jax.nn.encoders import ConvEncoder, MLPEncoder
+from acssm_jax.nn.gru import GRU
+
+# Attention's time grows with the square of this.
+LONGEST_SERIES = 32_768
+
+
+def check_length(rows: int) -> None:
+    """Refuse a series that attention would take too long over."""
+    if rows > LONGEST_SERIES:
+        raise InputError(
+            f"a series of {rows:,} observed times is past the amortized model's limit of "
+            f"{LONGEST_SERIES:,}. Use the exact model, whose cost is linear in the length."
+        )
+
+
+class Latent(NamedTuple):
+    """The steered SDE. Its `moments` and `steering` have a first row for the origin."""
+
+    encoded: Float[Array, "batch row dim"]
+    moments: Moments
+    steering: Steering
+    emission: Emission
+
+
+class AmortizedModel(nn.Module):
+    """Encoder, attention, GRU, `moments_scan`, sampling, decoder. See docs/models.md."""
+
+    outputs: int
+    classes: int = 0
+    scheme: str = "history"
+    width: int = 24
+    bases: int = 20
+    blocks: int = 4
+    encoder_depth: int = 3
+    decoder_depth: int = 3
+    dropout: float = 0.0
+    time_scale: float = 1.0
+    initial_var: float = 10.0
+    encoder_std: float = 0.0
+    # Of the Gaussian likelihood. Zero learns it for each value and time.
+    noise_std: float = 0.0
+    control_weight: float = 1e-6
+    potential_weight: float = 1e-8
+    training_samples: int = 3
+    evaluation_samples: int = 32
+    dtype: str = "float32"
+
+    def setup(self) -> None:
+        if self.scheme not in ("history", "full"):
+            raise InputError(f"scheme is {self.scheme!r}; use 'history' or 'full'")
+        self.vector_encoder = MLPEncoder(self.width, self.encoder_depth, self.dtype)
+        self.image_encoder = ConvEncoder(self.width, dtype=self.dtype)
+        causal = self.scheme == "history"
+        self.attention = [
+            AttentionBlock(causal, self.dropout, self.dtype) for _ in range(self.blocks)
+        ]
+        self.gru = GRU(self.dtype)
+        self.first_summary = self.param("first_summary", nn.initializers.zeros, (self.width,))
+        self.dynamics = Dynamics(self.bases, self.initial_var)
+        size = self.outputs * (1 if self.noise_std else 2) + self.classes
+        self.decoder = MLPDecoder(size, self.width, self.decoder_depth, self.dtype)
+
+    def __call__(self, context: Context, queries: Queries) -> Prediction:
+        """Predict with one fixed set of draws, shared by all series and times."""
+        half = jax.random.normal(jax.random.key(0), (2, self.evaluation_samples // 2, self.width))
+        draws = jnp.concatenate([half, -half], axis=1)[:, :, None, None]
+        means, log_std, logits = self._decode_draws(self._steer(context), queries, draws)
+        mean, sample_var = means.mean(axis=0), means.var(axis=0)
+        std = jnp.sqrt(sample_var + jnp.exp(2 * log_std).mean(axis=0))
+        quantiles = jnp.stack([mean + score * std for score in likelihoods.NORMAL_SCORES], axis=-1)
+        probabilities = nn.softmax(logits).mean(axis=0) if self.classes else logits[0]
+        return Prediction(mean, quantiles, sample_var, probabilities)
+
+    def loss(
+        self, context: Context, queries: Queries, answers: Answers
+    ) -> dict[str, Float[Array, " batch"]]:
+        """Each series' weighted negative ELBO, as `loss`, and its three terms."""
+        latent = self._steer(context)
+        draws = self._noise(queries.seen.shape[1], 2, self.training_samples)
+        means, log_std, logits = self._decode_draws(latent, queries, draws)
+        data = likelihoods.gaussian_loss(means, log_std, answers)
+        data += likelihoods.categorical_loss(logits, answers)
+        control = self._control_cost(latent, context, queries)
+        potential = self._potential_cost(latent, context)
+        loss = data + self.control_weight * control + self.potential_weight * potential
+        return {"loss": loss, "data": data, "control": control, "potential": potential}
+
+    def sample(
+        self, context: Context, queries: Queries, key: PRNGKeyArray, num_samples: int
+    ) -> Float[Array, "sample batch query output"]:
+        """Draw joint paths. The queries rise in time, and include the context's times."""
+        latent = self._steer(context)
+        time = take_rows(jnp.pad(context.time, ((0, 0), (1, 0))), queries.seen) + queries.since
+        dt = jnp.maximum(jnp.diff(time, prepend=0), 0) * self.time_scale
+        driver = jnp.pad(queries.seen, ((0, 0), (1, 0)))[:, :-1]
+        decay, control, _ = (take_rows(x, driver) for x in latent.steering)
+        initial = Moments(latent.moments.mean[:, 0], latent.moments.var[:, 0])
+        nothing = Potentials(jnp.zeros_like(control), jnp.zeros_like(control))
+        path_key, emission_key, noise_key = jax.random.split(key, 3)
+        paths = sample_paths(path_key, condition(dt, decay, control, initial, nothing), num_samples)
+        draws = jax.random.normal(emission_key, paths.shape)
+        means, log_std, _ = self._decode(latent, queries, paths, draws)
+        return means + jnp.exp(log_std) * jax.random.normal(noise_key, means.shape)
+
+    def _noise(self, rows: int, *shape: int) -> Float[Array, "*shape 1 row dim"]:
+        """Training draws, which all series share, and whose first rows padding does not change."""
+        draws = jax.random.normal(self.make_rng("noise"), (rows, *shape, 1, self.width))
+        return jnp.moveaxis(draws, 0, -2)
+
+    def _steer(self, context: Context) -> Latent:
+        check_length(context.time.shape[1])
+        present = context.present
+        time, dt = (jnp.where(present, x, 0) * self.time_scale for x in (context.time, context.dt))
+        encoder = self.image_encoder if context.values.ndim == 4 else self.vector_encoder
+        encoded = encoder(context.values, context.observed)
+        if self.encoder_std and self.has_rng("noise"):
+            encoded += self.encoder_std * self._noise(time.shape[1]).astype(self.dtype)
+        rows = encoded + time_encoding(time, self.width).astype(self.dtype)
+        for block in self.attention:
+            rows = block(rows, present)
+        summary = prepend(self.first_summary, self.gru(rows).astype(jnp.float32))
+        initial, steering, emission = self.dynamics(summary)
+        # An interval is driven by the summary at its start, so asking inside it changes nothing.
+        moments = moments_scan(dt, steering.decay[:, :-1], steering.control[:, :-1], initial)
+        moments = jax.tree.map(prepend, initial, moments)
+        return Latent(encoded.astype(jnp.float32), moments, steering, emission)
+
+    def _decode_draws(
+        self, latent: Latent, queries: Queries, draws: Float[Array, "2 sample 1 #query dim"]
+    ) -> tuple[Array, Array, Array]:
+        decay, control, _ = (take_rows(x, queries.seen)[:, :, None] for x in latent.steering)
+        start = jax.tree.map(lambda x: take_rows(x, queries.seen), latent.moments)
+        mean, var = moments_scan(queries.since[..., None] * self.time_scale, decay, control, start)
+        states = mean[None, :, :, 0] + jnp.sqrt(var[None, :, :, 0]) * draws[0]
+        return self._decode(latent, queries, states, draws[1])
+
+    def _decode(
+        self,
+        latent: Latent,
+        queries: Queries,
+        states: Float[Array, "sample batch query dim"],
+        draws: Float[Array, "sample #batch #query dim"],
+    ) -> tuple[Array, Array, Array]:
+        """Pass sampled states through the potential and the decoder: means, log stds, logits."""
+        offset = take_rows(latent.steering.offset, queries.seen)[None]
+        noise = jnp.sqrt(latent.emission.var)[None, None, None] * draws
+        emitted = states @ latent.emission.matrix + offset + noise
+        covariates = jnp.broadcast_to(queries.covariates, (len(states), *queries.covariates.shape))
+        decoded = self.decoder(jnp.concatenate([emitted, covariates], axis=-1))
+        logits, means, log_std = jnp.split(decoded, [self.classes, self.classes + self.outputs], -1)
+        if self.noise_std:
+            return means, jnp.full((1, 1, 1, 1), jnp.log(self.noise_std)), logits
+        return means, jnp.maximum(log_std, -5), logits
+
+    def _control_cost(
+        self, latent: Latent, context: Context, queries: Queries
+    ) -> Float[Array, " batch"]:
+        """Half the integral of the squared control, up to the last observation or query."""
+        count = context.present.sum(axis=1, keepdims=True)
+        tail = jnp.where(queries.seen == count, queries.since, 0).max(axis=1, keepdims=True)
+        dt = jnp.pad(jnp.where(context.present, context.dt, 0), ((0, 0), (0, 1)))
+        dt = jnp.where(jnp.arange(dt.shape[1])[None] == count, tail, dt) * self.time_scale
+        return 0.5 * (dt * (latent.steering.control**2).sum(axis=-1)).sum(axis=1)
+
+    def _potential_cost(self, latent: Latent, context: Context) -> Float[Array, " batch"]:
+        """The expected negative log potential of the encoded rows, in closed form."""
+        matrix, var = latent.emission.matrix, latent.emission.var[None, None]
+        mean = latent.moments.mean[:, 1:] @ matrix + latent.steering.offset[:, 1:]
+        error = (jax.lax.stop_gradient(latent.encoded) - mean) ** 2
+        error += latent.moments.var[:, 1:] @ matrix**2
+        cost = 0.5 * (error / var + jnp.log(2 * jnp.pi * var)).sum(axis=-1)
+        return jnp.where(context.present, cost, 0).sum(axis=1)

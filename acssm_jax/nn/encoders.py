@@ -1,0 +1,57 @@
+"""Encoders: each context row, on its own, to a vector."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Shaped
+
+from acssm_jax.nn.convolution import conv_pool
+
+
+class MLPEncoder(nn.Module):
+    """Reads the observed values and the mask."""
+
+    width: int
+    depth: int = 3
+    dtype: DTypeLike = jnp.float32
+
+    @nn.compact
+    def __call__(
+        self,
+        values: Float[Array, "batch row variable"],
+        observed: Bool[Array, "batch row variable"],
+    ) -> Float[Array, "batch row width"]:
+        hidden = jnp.concatenate([jnp.where(observed, values, 0), observed.astype(self.dtype)], -1)
+        for _ in range(self.depth):
+            hidden = nn.relu(nn.Dense(self.width, dtype=self.dtype)(hidden))
+            hidden = nn.LayerNorm(dtype=self.dtype)(hidden)
+        return nn.Dense(self.width, dtype=self.dtype)(hidden)
+
+
+class ConvEncoder(nn.Module):
+    """Reads grey images with pixels from 0 to 255, whose sides are multiples of 8."""
+
+    width: int
+    channels: int = 12
+    dtype: DTypeLike = jnp.float32
+
+    @nn.compact
+    def __call__(
+        self,
+        values: Shaped[Array, "batch row height breadth"],
+        observed: Bool[Array, "batch row 1"],
+    ) -> Float[Array, "batch row width"]:
+        batch, rows, height, breadth = values.shape
+        if height % 8 or breadth % 8:
+            raise ValueError(f"images are {height} x {breadth}; pad each side to a multiple of 8")
+        pixels = jnp.where(observed[..., None], values, 0).astype(self.dtype) / 255
+        maps = pixels.reshape(batch * rows, -1).T.reshape(1, height, breadth, -1)
+        for layer, (size, stride) in enumerate([(5, 1), (3, 2)]):
+            shape = (size, size, maps.shape[0], self.channels)
+            kernel = self.param(f"kernel_{layer}", nn.initializers.he_normal(), shape)
+            bias = self.param(f"bias_{layer}", nn.initializers.zeros, (self.channels, 1, 1, 1))
+            # Bias and ReLU commute with the maximum, so they go after it, on a quarter of the cells.
+            pooled = conv_pool(maps, kernel.astype(self.dtype), stride)
+            maps = nn.relu(pooled + bias.astype(self.dtype))
+        features = maps.reshape(-1, batch * rows).T.reshape(batch, rows, -1)
+        return nn.relu(nn.Dense(self.width, dtype=self.dtype)(features))

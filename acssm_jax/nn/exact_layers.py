@@ -1,0 +1,116 @@
+"""Layers that turn rows into potentials and condition on them exactly."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from acssm_jax.core.moments import Moments
+from acssm_jax.core.posterior import Potentials
+from acssm_jax.nn.tracks import Coordinates, Track, real_parts
+
+# Bounds a learned log precision, so that float32 holds the products of precisions.
+LOG_PRECISION_LIMIT = 12.0
+
+
+class ExactLayer(nn.Module):
+    """A residual layer that mixes a sequence over irregular times, at linear cost.
+
+    Each row gives every coordinate a potential, `condition` gives the posterior, and a network
+    adds what it reads there to the row. A row that is not `observed` has precision 0.
+
+        layer = ExactLayer(coordinates=32, time_scales=(1.0, 100.0), scheme="full")
+        rows, _ = layer.apply(params, dt, rows, observed)
+
+    Attributes:
+        coordinates: how many latent coordinates there are.
+        time_scales: the shortest and longest memory to start from, in the unit of `dt`.
+        scheme: "history" reads the filtered posterior and "full" the smoothed one.
+        rotate: whether the coordinates oscillate, with learned frequencies.
+    """
+
+    coordinates: int
+    time_scales: tuple[float, float]
+    scheme: str = "history"
+    rotate: bool = False
+    dropout: float = 0.0
+    dtype: DTypeLike = jnp.float32
+
+    @nn.compact
+    def __call__(
+        self,
+        dt: Float[Array, "batch row"],
+        rows: Float[Array, "batch row width"],
+        observed: Bool[Array, "batch row"],
+        initial: Moments | None = None,
+    ) -> tuple[Float[Array, "batch row width"], Track]:
+        """Return the new rows and the posterior. Its last filtered row is the next `initial`."""
+        if self.scheme not in ("history", "full"):
+            raise ValueError(f"scheme is {self.scheme!r}; use 'history' or 'full'")
+        width, observed = rows.shape[-1], observed[..., None]
+        rows = jnp.where(observed, rows, 0)
+        normed = nn.LayerNorm(dtype=self.dtype)(rows)
+        proposed = nn.Dense(2 * self.coordinates, dtype=self.dtype)(normed).astype(jnp.float32)
+        mean, log_precision = jnp.split(proposed, 2, axis=-1)
+
+        scales = np.geomspace(*self.time_scales, self.coordinates)
+        # A precise potential would overwrite a slow coordinate at every row, leaving no memory.
+        start = np.float32(np.log(2 * scales[0] / scales))[None, None]
+        precision = jnp.exp(jnp.minimum(log_precision + start, LOG_PRECISION_LIMIT))
+        potentials = Potentials(mean, jnp.where(observed, precision, 0))
+        periods = tuple(4 * scales) if self.rotate else ()
+        track = Coordinates(tuple(scales), periods)(dt, potentials, initial)
+
+        moments = track.posterior.smoothed if self.scheme == "full" else track.posterior.filtered
+        read = jnp.concatenate([normed, *real_parts(moments.mean)], axis=-1)
+        hidden = nn.silu(nn.Dense(width, dtype=self.dtype)(read))
+        # One mask for all series keeps an update the same on any number of devices.
+        drop = nn.Dropout(
+            self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")
+        )
+        return rows + nn.Dense(width, dtype=self.dtype)(drop(hidden)), track
+
+
+class VariableLayer(nn.Module):
+    """Gives each numeric variable coordinates of its own, fed the value itself.
+
+    The first holds the last value, or joins values by straight lines when smoothed. Three more
+    average over short, middle and long times, and one rotates at each period in `cycles`. The
+    coordinates of one kind lie side by side, in the order of the variables.
+    """
+
+    time_scales: tuple[float, float]
+    cycles: tuple[float, ...] = ()
+
+    @nn.compact
+    def __call__(
+        self,
+        dt: Float[Array, "batch row"],
+        values: Float[Array, "batch row variable"],
+        observed: Bool[Array, "batch row variable"],
+        initial: list[Moments | None] | None = None,
+    ) -> list[Track]:
+        """Return the real coordinates' posterior, then the rotating ones' if there are any."""
+        count = values.shape[-1]
+        short, long = self.time_scales
+
+        def track(index: int, scales: list, precisions: list, periods: tuple = ()) -> Track:
+            start = np.float32(np.log(np.repeat(precisions, count)))
+            learned = self.param(f"log_precision_{index}", nn.initializers.zeros, start.shape)
+            seen = jnp.tile(observed, len(scales))
+            precision = jnp.where(seen, jnp.exp(start + 3 * learned)[None, None], 0)
+            coordinates = Coordinates(
+                tuple(np.repeat(scales, count)), tuple(np.repeat(periods, count))
+            )
+            potentials = Potentials(jnp.tile(values, len(scales)), precision)
+            return coordinates(dt, potentials, initial[index] if initial else None)
+
+        # The holding coordinate forgets so slowly that any value must outweigh its whole past.
+        hold_scale = 100 * long
+        scales = [hold_scale, 2 * short, np.sqrt(short * long) * 2, 10 * long]
+        tracks = [track(0, scales, [hold_scale / short * 1e3, 8.0, 2.0, 0.5])]
+        if self.cycles:
+            memories = [max(10 * period, 2 * long) for period in self.cycles]
+            tracks.append(track(1, memories, [0.3] * len(memories), self.cycles))
+        return tracks

@@ -1,0 +1,117 @@
+"""A work folder's config and its Orbax checkpoints."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import orbax.checkpoint as ocp
+from jax.experimental import multihost_utils
+from jaxtyping import PyTree
+
+from acssm_jax.errors import InputError
+from acssm_jax.files import write_json
+
+FORMAT_VERSION = 1
+
+
+def _flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in config.items():
+        flat |= (
+            _flatten(value, f"{prefix}{name}.")
+            if isinstance(value, dict)
+            else {prefix + name: value}
+        )
+    return flat
+
+
+def claim(workdir: Path, config: dict[str, Any]) -> None:
+    """Record `config` in the work folder, or refuse one that holds a run with another config."""
+    path = workdir / "config.json"
+    wanted = _flatten(json.loads(json.dumps(config)))
+    if path.exists() and any(workdir.glob("checkpoints/*")):
+        try:
+            found = _flatten(json.loads(path.read_text(encoding="utf-8")))
+        except (ValueError, AttributeError) as error:
+            raise InputError(f"{path} is damaged ({error}). Use another work folder.") from error
+        # A field that the folder lacks is newer than the folder, and defaults to the old behaviour.
+        for name in sorted(found.keys() - {"epochs"}):
+            if found[name] != wanted.get(name):
+                raise InputError(
+                    f"{workdir} holds a run whose {name} is {found[name]!r}, not "
+                    f"{wanted.get(name)!r}. Give that value to resume it, or use another work folder."
+                )
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("config checked")
+    if jax.process_index() == 0:
+        workdir.mkdir(parents=True, exist_ok=True)
+        write_json(path, config)
+
+
+@contextlib.contextmanager
+def locked(workdir: Path) -> Iterator[None]:
+    """Keep a second command out of a work folder. The system frees the lock after a kill."""
+    if os.name != "posix" or jax.process_index() != 0:
+        yield
+        return
+    import fcntl
+
+    workdir.mkdir(parents=True, exist_ok=True)
+    with (workdir / ".lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is using {workdir}. Wait for it, or stop it.") from None
+        except OSError:
+            pass  # Some cluster file systems have no locks.
+        yield
+
+
+class Checkpoints:
+    """The newest checkpoint of a run: host arrays, which fit any device count, and JSON progress."""
+
+    def __init__(self, workdir: Path) -> None:
+        options = ocp.CheckpointManagerOptions(max_to_keep=1, cleanup_tmp_directories=True)
+        self._folder = (workdir / "checkpoints").resolve()
+        self._manager = ocp.CheckpointManager(self._folder, options=options)
+
+    def save(self, epoch: int, arrays: PyTree, progress: dict[str, Any]) -> None:
+        """Start a save in the background. The older checkpoint goes once this one is whole."""
+        args = ocp.args.Composite(
+            arrays=ocp.args.StandardSave(arrays),
+            progress=ocp.args.JsonSave({"format_version": FORMAT_VERSION, **progress}),
+        )
+        self._manager.save(epoch, args=args)
+
+    def restore(self, like: PyTree) -> tuple[PyTree, dict[str, Any]] | None:
+        """The newest arrays, in the structure of `like`, and progress; or none in a new folder."""
+        epoch = self._manager.latest_step()
+        if epoch is None:
+            return None
+        progress = self._read(epoch, "progress", ocp.args.JsonRestore())
+        version = progress.pop("format_version", None)
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{self._folder} has format version {version}, and this release reads "
+                f"{FORMAT_VERSION}. Upgrade acssm-jax, or use another work folder."
+            )
+        return self._read(epoch, "arrays", ocp.args.StandardRestore(like)), progress
+
+    def _read(self, epoch: int, item: str, how: Any) -> Any:
+        try:
+            return self._manager.restore(epoch, args=ocp.args.Composite(**{item: how}))[item]
+        except (
+            Exception
+        ) as error:  # Orbax and TensorStore raise many kinds, some as bare Exception.
+            raise InputError(
+                f"the checkpoint in {self._folder} cannot be read ({str(error)[:200]}). "
+                "Move that folder away to start again."
+            ) from error
+
+    def close(self) -> None:
+        """Wait for the last save."""
+        self._manager.close()

@@ -1,0 +1,22 @@
+"""The two models by name, and their fields as JSON."""
+
+import dataclasses
+from typing import Any
+
+from acssm_jax.nn.amortized import AmortizedModel
+from acssm_jax.nn.exact import ExactModel
+
+Model = AmortizedModel | ExactModel
+MODELS: dict[str, type[Model]] = {"amortized": AmortizedModel, "exact": ExactModel}
+
+
+def build_model(kind: str, fields: dict[str, Any]) -> Model:
+    """Make a model from fields that may have passed through JSON, which has no tuples."""
+    frozen = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
+    return MODELS[kind](**frozen)
+
+
+def model_fields(model: Model) -> dict[str, Any]:
+    """What `build_model` needs to make the model again."""
+    names = (field.name for field in dataclasses.fields(model))
+    return {name: getattr(model, name) for name in names if name not in ("parent", "name")}

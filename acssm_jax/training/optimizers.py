@@ -1,0 +1,72 @@
+"""Training settings, and the optimiser and schedule that they describe."""
+
+import dataclasses
+import math
+
+import jax
+import optax
+from jaxtyping import PyTree
+
+from acssm_jax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How to train. docs/experiments.md describes each field."""
+
+    epochs: int
+    batch_size: int
+    seed: int = 0
+    optimizer: str = "adamw"
+    learning_rate: float = 1e-3
+    weight_decay: float = 0.0
+    clip_norm: float = 0.0
+    micro_batch: int = 0
+    buckets: int = 1
+    validate_every: int = 1
+    patience: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            least = 1 if name in ("epochs", "batch_size", "buckets", "validate_every") else 0
+            if name != "optimizer" and not least <= value < 2**31:
+                raise InputError(f"{name} is {value}; give a number from {least} to {2**31 - 1}")
+        if self.optimizer not in ("adamw", "muon"):
+            raise InputError(f"optimizer is {self.optimizer!r}; use 'adamw' or 'muon'")
+
+
+def learning_rate(settings: Settings, step: int, steps_per_epoch: int) -> float:
+    """A short linear rise, a plateau, and a linear fall over the last 70% of the steps."""
+    total = settings.epochs * steps_per_epoch
+    rise = (step + 1) / math.ceil(min(0.05 * total, 100))
+    return settings.learning_rate * min(rise, 1, (total - step) / (0.7 * total))
+
+
+def _hidden_matrices(params: PyTree) -> PyTree:
+    """Muon suits matrices between wide layers. The rest, marked None, go to Adam."""
+
+    def mark(leaf: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
+        return (
+            optax.contrib.MuonDimensionNumbers()
+            if leaf.ndim == 2 and min(leaf.shape) >= 8
+            else None
+        )
+
+    return jax.tree.map(mark, params)
+
+
+def make_optimizer(settings: Settings) -> optax.GradientTransformation:
+    """An optimiser at a rate of 1. The step scales it, so that no schedule is compiled in."""
+    clip = optax.clip_by_global_norm(settings.clip_norm) if settings.clip_norm else optax.identity()
+    if settings.optimizer == "adamw":
+        # On one flat vector it compiles and runs faster than on a hundred small arrays.
+        adamw = optax.adamw(1.0, b2=0.99, weight_decay=settings.weight_decay)
+        return optax.flatten(optax.chain(clip, adamw))
+    muon = optax.contrib.muon(
+        1.0,
+        adam_b2=0.99,
+        weight_decay=settings.weight_decay,
+        muon_weight_dimension_numbers=_hidden_matrices,
+        consistent_rms=0.2,
+    )
+    return optax.chain(clip, muon)

@@ -1,0 +1,150 @@
+"""The training step and prediction, pmapped over every device of every process."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.experimental import multihost_utils
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
+
+from acssm_jax.nn.batch import Prediction
+from acssm_jax.training.batching import (
+    EMPTY,
+    Batch,
+    Shape,
+    assemble,
+    choose_shapes,
+    plan_batches,
+    slots,
+)
+from acssm_jax.training.hiding import Episode
+from acssm_jax.training.models import Model
+
+AXIS = "devices"
+
+
+class Weights(NamedTuple):
+    """What a training step changes."""
+
+    params: PyTree
+    optimizer: PyTree
+
+
+def replicate(tree: PyTree) -> PyTree:
+    """Give each local device a copy."""
+    count = jax.local_device_count()
+    return jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), tree)
+
+
+def unreplicate(tree: PyTree) -> PyTree:
+    """Copy the first device's replica to the host, without the gather that `x[0]` would cost."""
+
+    def first(x: Any) -> np.ndarray:
+        return np.array(np.asarray(x.addressable_data(0) if isinstance(x, jax.Array) else x)[0])
+
+    return jax.tree.map(first, tree)
+
+
+def spread(
+    members: Int[np.ndarray, " member"], batch_size: int, micro_batch: int
+) -> Int[np.ndarray, "device piece place"]:
+    """Deal a batch out to all devices, in pieces of at most `micro_batch`, padded with `EMPTY`."""
+    share = -(-batch_size // jax.device_count())
+    fewest = -(-share // (micro_batch or share))
+    # One or two more pieces may divide the share with less padding.
+    pieces = min(range(fewest, fewest + 3), key=lambda count: -(-share // count) * count)
+    places = np.full(pieces * -(-share // pieces) * jax.device_count(), EMPTY)
+    places[: len(members)] = members
+    return places.reshape(-1, jax.device_count()).T.reshape(jax.device_count(), pieces, -1)
+
+
+def local_batch(
+    episode: Episode, places: Int[np.ndarray, "device piece place"], shape: Shape
+) -> Batch:
+    """Assemble the share of this process, and no other."""
+    local = places.reshape(jax.process_count(), -1, *places.shape[1:])[jax.process_index()]
+    batch = assemble(episode, local.ravel(), shape)
+    return jax.tree.map(lambda x: x.reshape(*local.shape, *x.shape[1:]), batch)
+
+
+def initialize(model: Model, episode: Episode, seed: int) -> PyTree:
+    """Draw a model's first parameters, for the kind of data in `episode`."""
+    batch = assemble(episode, np.array([EMPTY]), (1, 1))
+    # Threefry takes many times longer to compile, for each parameter.
+    key = jax.random.key(seed, impl="unsafe_rbg")
+    return jax.device_get(jax.jit(model.init)(key, batch.context, batch.queries)["params"])
+
+
+def train_step(
+    model: Model,
+    optimizer: optax.GradientTransformation,
+    weights: Weights,
+    batch: Batch,
+    seed: Int[Array, " 2"],
+    rate: Float[Array, ""],
+) -> tuple[Weights, dict[str, Float[Array, ""]]]:
+    """One update, on one device's pieces of a batch. Also returns the batch's summed loss terms."""
+    noise, dropout = jax.random.split(jax.random.fold_in(jax.random.key(seed[0]), seed[1]))
+
+    def summed(params: PyTree, piece: Batch) -> tuple[Array, dict[str, Array]]:
+        rngs = {"noise": noise, "dropout": dropout}
+        terms: Any = model.apply({"params": params}, *piece[:3], method="loss", rngs=rngs)
+        terms = {name: jnp.where(piece.filled, term, 0).sum() for name, term in terms.items()}
+        return terms["loss"], {**terms, "series": piece.filled.sum().astype(jnp.float32)}
+
+    # Pieces small enough for the cache run faster on a CPU than the whole batch, in less memory.
+    by_piece = jax.lax.map(
+        lambda piece: jax.grad(summed, has_aux=True)(weights.params, piece), batch
+    )
+    flat, unravel = ravel_pytree(jax.tree.map(lambda x: x.sum(axis=0), by_piece))
+    gradient, terms = unravel(jax.lax.psum(flat, AXIS))
+    gradient = jax.tree.map(lambda x: x / terms["series"], gradient)
+    updates, state = optimizer.update(gradient, weights.optimizer, weights.params)
+    params = jax.tree.map(lambda x, update: x + rate * update, weights.params, updates)
+    return Weights(params, state), terms
+
+
+def pmapped_step(model: Model, optimizer: optax.GradientTransformation) -> Any:
+    """`train_step` over all devices. Every argument gains a leading axis of local devices."""
+    return jax.pmap(functools.partial(train_step, model, optimizer), axis_name=AXIS)
+
+
+@functools.lru_cache(maxsize=8)
+def pmapped_predict(model: Model) -> Any:
+    """The model's prediction for each local device's pieces of a batch."""
+
+    def run(params: PyTree, batch: Batch) -> Prediction:
+        return jax.lax.map(lambda piece: model.apply({"params": params}, *piece[:2]), batch)
+
+    return jax.pmap(run)
+
+
+def predict(
+    model: Model,
+    params: PyTree,
+    episode: Episode,
+    batch_size: int,
+    micro_batch: int = 0,
+    shapes: int = 1,
+) -> Prediction:
+    """Predict at each of the episode's queries, in their order. Every process gets all of them."""
+    params = replicate(params)
+    result = None
+    for members, shape in plan_batches(
+        episode.sizes, choose_shapes(episode.sizes, shapes), batch_size
+    ):
+        places = spread(members, batch_size, micro_batch)
+        found = jax.device_get(pmapped_predict(model)(params, local_batch(episode, places, shape)))
+        if jax.process_count() > 1:
+            found = multihost_utils.process_allgather(found, tiled=True)
+        if result is None:
+            result = [np.empty((len(episode.asked), *x.shape[4:]), x.dtype) for x in found]
+        index, real = slots(episode.query_offsets, places.ravel(), shape[1])
+        for flat, padded in zip(result, found, strict=True):
+            flat[index[real]] = padded.reshape(*real.shape, *flat.shape[1:])[real]
+    assert result is not None, "an episode has at least one series"
+    return Prediction(*result)

@@ -1,0 +1,23 @@
+"""Human Activity: a label for each of 50 readings of four tags. Time is in 10 ms."""
+
+from ml_collections import ConfigDict
+
+from experiments.configs.common import base_config
+
+
+def get_config(words: str = "") -> ConfigDict:
+    config = base_config("activity", words, tasks=("classification",))
+    config.data.builder += "/windows" if config.protocol == "paper" else "/recordings"
+    config.training.update(clip_norm=1.0, micro_batch=32)
+
+    if config.model == "amortized":
+        config.epochs, config.batch_size = 40, 256
+        config.network.update(width=288, bases=256, blocks=1, encoder_depth=1, decoder_depth=0)
+        config.network.update(dropout=0.2, time_scale=1 / 221, initial_var=1.0)
+        config.training.update(learning_rate=1e-3, weight_decay=0.01)
+    else:
+        config.epochs, config.batch_size = 30, 64
+        config.network.update(time_scales=(3.0, 150.0), width=96, coordinates=48, layers=2)
+        config.network.update(decoder_width=96, decoder_depth=1)
+        config.training.update(optimizer="muon", learning_rate=5e-3, weight_decay=0.05)
+    return config

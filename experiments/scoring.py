@@ -1,0 +1,145 @@
+"""Scoring a model and the naive baselines on the same values."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from jaxtyping import Float, PyTree
+
+from acssm_jax.nn.batch import Prediction
+from acssm_jax.training import baselines, metrics
+from acssm_jax.training.hiding import Episode
+from acssm_jax.training.models import Model
+from acssm_jax.training.series import means
+from acssm_jax.training.step import predict
+from experiments.protocol import Part, Protocol
+
+Scores = dict[str, float]
+
+
+class Outcome(NamedTuple):
+    """A part's predictions, on the scale that is scored."""
+
+    part: Part
+    episode: Episode
+    prediction: Prediction
+
+    @property
+    def truth(self) -> Float[np.ndarray, " value"]:
+        """The scored values, in the order of `episode.scored`."""
+        return self.part.truth[self.episode.asked][self.episode.scored].astype(np.float64)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The true class at each query."""
+        return self.part.series.labels[self.episode.asked]
+
+
+def run_model(
+    protocol: Protocol, model: Model, params: PyTree, part: Part, episode: Episode
+) -> Outcome:
+    """Predict an episode of a part."""
+    config = protocol.config
+    found = predict(
+        model, params, episode, config.batch_size, min(config.training.micro_batch or 8, 8)
+    )
+    offset, scale = part.scaling
+    quantiles = found.quantiles * scale[:, None] + offset[:, None]
+    rescaled = (found.mean * scale + offset, quantiles, found.sample_var * scale**2)
+    return Outcome(part, episode, Prediction(*rescaled, found.probabilities))
+
+
+def _accuracy(predicted: np.ndarray, labels: np.ndarray) -> Scores:
+    return {"accuracy": float(np.mean((predicted == labels)[labels >= 0]))}
+
+
+def error(outcome: Outcome) -> float:
+    """What a model is chosen by: the share of wrong labels, or else the mean squared error."""
+    if outcome.prediction.probabilities.shape[1]:
+        return (
+            1
+            - _accuracy(outcome.prediction.probabilities.argmax(axis=1), outcome.labels)["accuracy"]
+        )
+    return metrics.point_scores(
+        np.asarray(outcome.prediction.mean[outcome.episode.scored]), outcome.truth
+    )["mse"]
+
+
+def model_scores(protocol: Protocol, outcome: Outcome) -> Scores:
+    """Every score of the model."""
+    if protocol.dataset.classes:
+        return _accuracy(outcome.prediction.probabilities.argmax(axis=1), outcome.labels)
+    truth, scored = outcome.truth, outcome.episode.scored
+    mean, quantiles, sample_var = (np.asarray(x[scored]) for x in outcome.prediction[:3])
+    scores = metrics.point_scores(mean, truth)
+    scores |= {
+        "crps": metrics.crps(quantiles, truth),
+        "coverage_90": metrics.coverage(quantiles, truth),
+    }
+    if protocol.config.model == "amortized":
+        scores["mse_of_samples"] = scores["mse"] + float(sample_var.mean())
+    return scores
+
+
+def baseline_scores(protocol: Protocol, part: Part, episode: Episode) -> dict[str, Scores]:
+    """The scores of each naive baseline that suits the task."""
+    if protocol.dataset.classes:
+        known = protocol.train.series.labels
+        majority = np.bincount(known[known >= 0]).argmax()
+        return {"majority": _accuracy(np.asarray(majority), part.series.labels[episode.asked])}
+    fallback, scored = means(protocol.train.truth), episode.scored
+    truth = part.truth[episode.asked][scored]
+    if not protocol.forecasts:
+        return {
+            "constant": metrics.point_scores(np.broadcast_to(fallback, scored.shape)[scored], truth)
+        }
+    methods = {
+        m.__name__: m for m in (baselines.last_value, baselines.series_mean, baselines.linear)
+    }
+    if protocol.config.data.season:
+        methods["seasonal"] = baselines.seasonal(protocol.config.data.season)
+    return {
+        name: metrics.point_scores(
+            baselines.naive(method, episode, part.truth, fallback)[scored], truth
+        )
+        for name, method in methods.items()
+    }
+
+
+def prediction_table(protocol: Protocol, outcome: Outcome) -> pa.Table:
+    """One row for each scored value."""
+    part, episode, prediction = outcome
+    if protocol.dataset.classes:
+        classes, query = pa.array(protocol.dataset.classes), np.flatnonzero(outcome.labels >= 0)
+        predicted = prediction.probabilities[query].argmax(axis=1)
+        columns = {
+            "label": classes.take(outcome.labels[query]),
+            "predicted": classes.take(np.asarray(predicted)),
+        }
+    else:
+        query, variable = np.nonzero(episode.scored)
+        quantiles = np.asarray(prediction.quantiles[query, variable])
+        columns = {
+            "variable": pa.array(protocol.outputs).take(variable),
+            "value": outcome.truth,
+            "mean": prediction.mean[query, variable],
+            "std": metrics.standard_deviation(quantiles),
+            "q05": quantiles[:, metrics.Q05],
+            "q95": quantiles[:, metrics.Q95],
+        }
+    rows = episode.asked[query]
+    # Stored times are float32; their shortest decimals give 24.1 and not 24.100000381.
+    stamps, index = np.unique(part.series.time[rows].astype(np.float32), return_inverse=True)
+    time = stamps.astype(str).astype(np.float64)[index]
+    return pa.table(
+        {"id": pa.array(part.ids).take(part.series.owner[rows]), "time": time, **columns}
+    )
+
+
+def side_by_side(model: str, scores: Scores, naive: dict[str, Scores]) -> str:
+    """A text table of the model's scores over the baselines'."""
+    lines = [f"{'':<12}" + "".join(f"{name:>16}" for name in scores)]
+    for row, values in {model: scores, **naive}.items():
+        cells = (f"{values[name]:>16.5g}" if name in values else " " * 16 for name in scores)
+        lines.append(f"{row:<12}{''.join(cells)}".rstrip())
+    return "\n".join(lines)
