@@ -1,0 +1,31 @@
+"""Reading and writing users' tables. Nothing here imports JAX."""
+
+from acssm_jax.tables.io.columns import Columns
+from acssm_jax.tables.io.read import read_against, read_queries, read_table
+from acssm_jax.tables.io.report import Report
+from acssm_jax.tables.io.restore import key_columns, time_columns
+from acssm_jax.tables.io.schema import Schema, TimeFormat
+from acssm_jax.tables.io.spans import Span, forecast_times, parse_span
+from acssm_jax.tables.io.summary import describe, summarize
+from acssm_jax.tables.io.table import Table
+from acssm_jax.tables.io.write import check_destination, write_table
+
+__all__ = [
+    "Columns",
+    "Report",
+    "Schema",
+    "Span",
+    "Table",
+    "TimeFormat",
+    "check_destination",
+    "describe",
+    "forecast_times",
+    "key_columns",
+    "parse_span",
+    "read_against",
+    "read_queries",
+    "read_table",
+    "summarize",
+    "time_columns",
+    "write_table",
+]

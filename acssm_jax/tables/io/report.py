@@ -1,0 +1,58 @@
+"""What happened to a table on the way in."""
+
+import dataclasses
+
+
+@dataclasses.dataclass
+class Report:
+    """Everything that was left out, merged or assumed."""
+
+    rows: int = 0  # with an id and a time, before repeats are averaged
+    empty_rows: int = 0
+    rows_without_time: int = 0
+    rows_without_id: int = 0
+    rows_without_variable: int = 0
+    repeats: int = 0  # values that were averaged into an earlier one
+    left_out: dict[str, str] = dataclasses.field(default_factory=dict)  # name to reason
+    absent: list[str] = dataclasses.field(default_factory=list)  # in the model, not in the table
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def notes(self) -> list[str]:
+        """Return one sentence for each thing that the user should know."""
+        skipped = {
+            "with nothing in it" if self.empty_rows == 1 else "with nothing in them": (
+                self.empty_rows
+            ),
+            "with no time": self.rows_without_time,
+            "with no id": self.rows_without_id,
+            "with no variable name": self.rows_without_variable,
+        }
+        notes = [f"Left out {plural(rows, 'row')} {why}." for why, rows in skipped.items() if rows]
+        notes += [f"Left out {quote(name)}: {why}." for name, why in self.left_out.items()]
+        if self.repeats:
+            notes.append(f"Averaged {plural(self.repeats, 'value')} with others of the same time.")
+        if self.absent:
+            notes.append(f"In the model but not in this table: {quote_all(self.absent)}.")
+        return notes + [f"Warning: {warning}" for warning in self.warnings]
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a cell cannot drive the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def quote(text: str) -> str:
+    return f'"{printable(text if len(text) <= 60 else text[:57] + "...")}"'
+
+
+def quote_all(texts: list[str], most: int = 12) -> str:
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(quote(text) for text in texts[:most]) + more
