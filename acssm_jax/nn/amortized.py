@@ -11,7 +11,7 @@ from acssm_jax.core.moments import Moments, moments_scan
 from acssm_jax.core.posterior import Potentials, condition, sample_paths
 from acssm_jax.errors import InputError
 from acssm_jax.nn import likelihoods
-from acssm_jax.nn.attention import AttentionBlock, time_encoding
+from acssm_jax.nn.attention import AttentionStack, time_encoding
 from acssm_jax.nn.batch import Answers, Context, Prediction, Queries, prepend, take_rows
 from acssm_jax.nn.decoders import MLPDecoder
 from acssm_jax.nn.dynamics import Dynamics, Emission, Steering
@@ -69,9 +69,7 @@ class AmortizedModel(nn.Module):
         self.vector_encoder = MLPEncoder(self.width, self.encoder_depth, self.dtype)
         self.image_encoder = ConvEncoder(self.width, dtype=self.dtype)
         causal = self.scheme == "history"
-        self.attention = [
-            AttentionBlock(causal, self.dropout, self.dtype) for _ in range(self.blocks)
-        ]
+        self.attention = AttentionStack(self.blocks, causal, self.dropout, self.dtype)
         self.gru = GRU(self.dtype)
         self.first_summary = self.param("first_summary", nn.initializers.zeros, (self.width,))
         self.dynamics = Dynamics(self.bases, self.initial_var)
@@ -134,8 +132,7 @@ class AmortizedModel(nn.Module):
         if self.encoder_std and self.has_rng("noise"):
             encoded += self.encoder_std * self._noise(time.shape[1]).astype(self.dtype)
         rows = encoded + time_encoding(time, self.width).astype(self.dtype)
-        for block in self.attention:
-            rows = block(rows, present)
+        rows = self.attention(rows, present)
         summary = prepend(self.first_summary, self.gru(rows).astype(jnp.float32))
         initial, steering, emission = self.dynamics(summary)
         # An interval is driven by the summary at its start, so asking inside it changes nothing.

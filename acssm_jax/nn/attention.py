@@ -139,3 +139,22 @@ class AttentionBlock(nn.Module):
         rows = nn.LayerNorm(dtype=self.dtype)(rows + drop(attended))
         fed = dense()(nn.gelu(dense()(rows)))
         return nn.LayerNorm(dtype=self.dtype)(rows + drop(fed))
+
+
+class AttentionStack(nn.Module):
+    """Attention blocks in a loop, so that one block is compiled however many there are."""
+
+    blocks: int
+    causal: bool
+    dropout: float = 0.0
+    dtype: DTypeLike = jnp.float32
+
+    @nn.compact
+    def __call__(self, rows: Rows, present: Present) -> Rows:
+        loop = nn.scan(
+            lambda block, rows, _: (block(rows, present), None),
+            variable_axes={"params": 0},
+            split_rngs={"params": True, "dropout": True},
+            length=self.blocks,
+        )
+        return loop(AttentionBlock(self.causal, self.dropout, self.dtype), rows, None)[0]

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,8 +15,9 @@ from jaxtyping import PyTree
 
 from acssm_jax.errors import InputError
 from acssm_jax.files import replacing
-from acssm_jax.training.batching import Shape, choose_shapes, plan_batches
+from acssm_jax.training.batching import choose_shapes, plan_batches
 from acssm_jax.training.checkpoints import Checkpoints
+from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.hiding import Episode
 from acssm_jax.training.models import Model
 from acssm_jax.training.optimizers import Settings, learning_rate, make_optimizer
@@ -56,15 +57,14 @@ class Epochs:
         self._shapes = choose_shapes(first.sizes, settings.buckets)
         optimizer = make_optimizer(settings)
         params = initialize(model, first, settings.seed)
-        self.start = Weights(params, jax.device_get(jax.jit(optimizer.init)(params)))
-        self._step = pmapped_step(model, optimizer)
-        self._compiled: dict[Shape, Any] = {}
+        self.start = Weights(params, jax.device_get(Compiled(jax.jit(optimizer.init))(params)))
+        self._step = Compiled(pmapped_step(model, optimizer))
 
     def run(
         self, weights: Weights, epoch: int, on_step: Callable[[], None] = lambda: None
     ) -> tuple[Weights, Record]:
         """Run one epoch, counted from 1, from and to host weights. Its time omits compiling."""
-        settings, began, compiling = self._settings, time.perf_counter(), 0.0
+        settings, began = self._settings, time.perf_counter() - self._step.compile_seconds
         rng = np.random.default_rng([settings.seed, epoch])
         episode = self._draw(rng)
         plan = plan_batches(episode.sizes, self._shapes, settings.batch_size, rng)
@@ -76,11 +76,7 @@ class Epochs:
             inputs = (local_batch(episode, places, shape), *replicate((seed, rate)))
             # One step may run while the next batch is made; more would only fill memory.
             jax.block_until_ready(sums[-1:])
-            if shape not in self._compiled:
-                paused = time.perf_counter()
-                self._compiled[shape] = self._step.lower(weights, *inputs).compile()
-                compiling += time.perf_counter() - paused
-            weights, terms = self._compiled[shape](weights, *inputs)
+            weights, terms = self._step(weights, *inputs)
             sums.append(terms)
             on_step()
         weights, sums = unreplicate((weights, sums))
@@ -88,7 +84,9 @@ class Epochs:
         series = totals.pop("series")
         record = {"epoch": epoch, "series": int(series), "learning_rate": float(rate)}
         record |= {name: total / series for name, total in totals.items()}
-        return weights, record | {"seconds": time.perf_counter() - began - compiling}
+        return weights, record | {
+            "seconds": time.perf_counter() - self._step.compile_seconds - began
+        }
 
 
 def _best_epoch(history: list[Record]) -> int:

@@ -21,6 +21,7 @@ from acssm_jax.training.batching import (
     plan_batches,
     slots,
 )
+from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.hiding import Episode
 from acssm_jax.training.models import Model
 
@@ -76,7 +77,9 @@ def initialize(model: Model, episode: Episode, seed: int) -> PyTree:
     batch = assemble(episode, np.array([EMPTY]), (1, 1))
     # Threefry takes many times longer to compile, for each parameter.
     key = jax.random.key(seed, impl="unsafe_rbg")
-    return jax.device_get(jax.jit(model.init)(key, batch.context, batch.queries)["params"])
+    return jax.device_get(
+        Compiled(jax.jit(model.init))(key, batch.context, batch.queries)["params"]
+    )
 
 
 def train_step(
@@ -114,13 +117,13 @@ def pmapped_step(model: Model, optimizer: optax.GradientTransformation) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def pmapped_predict(model: Model) -> Any:
+def pmapped_predict(model: Model) -> Compiled:
     """The model's prediction for each local device's pieces of a batch."""
 
     def run(params: PyTree, batch: Batch) -> Prediction:
         return jax.lax.map(lambda piece: model.apply({"params": params}, *piece[:2]), batch)
 
-    return jax.pmap(run)
+    return Compiled(jax.pmap(run))
 
 
 def predict(

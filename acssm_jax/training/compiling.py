@@ -1,0 +1,51 @@
+"""Compiling ahead of a call, with options that suit a CPU, and keeping count of the time."""
+
+import contextlib
+import functools
+import os
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+CPU_OPTIONS = {
+    # The library that XLA hands work to is quick at matrix products, and slow at the sums over a
+    # leading axis that fill a backward pass.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # A step is hundreds of small loops. Higher levels take longer over them, and gain nothing.
+    "xla_backend_optimization_level": 1,
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The CPU options that this XLA knows and the user has not set. None on an accelerator."""
+    if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
+        return {}
+    options = {}
+    for name, value in CPU_OPTIONS.items():
+        if name not in os.environ.get("XLA_FLAGS", ""):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda: 0).lower().compile({name: value})
+                options[name] = value
+    return options
+
+
+class Compiled:
+    """A jitted or pmapped function, compiled once for each shape of its arguments."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._by_shape: dict[tuple, Any] = {}
+        self.compile_seconds = 0.0
+
+    def __call__(self, *args: Any) -> Any:
+        """Run it, compiling first if these shapes are new."""
+        leaves, structure = jax.tree.flatten(args)
+        shapes = (structure, *((np.shape(leaf), leaf.dtype) for leaf in leaves))
+        if shapes not in self._by_shape:
+            began = time.perf_counter()
+            self._by_shape[shapes] = self._function.lower(*args).compile(compiler_options())
+            self.compile_seconds += time.perf_counter() - began
+        return self._by_shape[shapes](*args)
