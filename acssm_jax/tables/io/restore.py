@@ -120,7 +120,8 @@ def _stamps(instants: Microseconds, zone: str | None, dtype: str) -> Any:
 def _in_unit(times: Any, dtype: str) -> Any:
     """Return times in the resolution of `dtype`, unless that would change them."""
     try:
-        return times.as_unit(dtype.partition("[")[2].rstrip("]") or "us", round_ok=False)
+        unit = dtype.partition("[")[2].rstrip("]") or "us"
+        return type(times)(times.array.as_unit(unit, round_ok=False))
     except ValueError:
         return times
 
