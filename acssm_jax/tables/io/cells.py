@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Int, Shaped
 
 from acssm_jax.errors import InputError
+from acssm_jax.tables.io.patterns import FEW
 from acssm_jax.tables.io.report import quote
 
 # In lower case. Each marks a missing number; as names, some are real (Na, None).
@@ -45,9 +46,10 @@ class Text:
 
     def levels_among(self, words: frozenset[str]) -> Bool[np.ndarray, " levels"]:
         """Mark the levels that are one of `words` in any letter case."""
-        if len(self.levels) < 50:  # quicker than Arrow's set-up, which counts in a live update
+        if len(self.levels) < FEW:  # quicker than Arrow's set-up, which counts in a live update
             return np.array([level.lower() in words for level in self.levels.to_pylist()], bool)
-        return to_mask(pc.is_in(pc.utf8_lower(self.levels), pa.array(words, self.levels.type)))
+        found = pc.is_in(pc.utf8_lower(self.levels), pa.array(words, self.levels.type))
+        return found.to_numpy(zero_copy_only=False)
 
     def first_row(self, marked_levels: Bool[np.ndarray, " levels"]) -> int:
         return int(marked_levels[self.codes].argmax())
@@ -122,14 +124,6 @@ class Sheet:
 
     def error(self, column: Column, row: int, problem: str) -> InputError:
         return InputError(f"{self.point_at(column, row)} {problem}")
-
-
-def to_mask(marks: pa.Array) -> Bool[np.ndarray, " levels"]:
-    return marks.to_numpy(zero_copy_only=False)
-
-
-def matching(levels: pa.Array, pattern: str) -> Bool[np.ndarray, " levels"]:
-    return to_mask(pc.match_substring_regex(levels, pattern))
 
 
 def missing_words(tokens: Sequence[str]) -> frozenset[str]:

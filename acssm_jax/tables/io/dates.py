@@ -1,6 +1,6 @@
 """Dates, times of day and durations that are written as text.
 
-Arrow splits each distinct cell into its day, clock and offset. There are few distinct ones of
+A pattern splits each distinct cell into its day, clock and offset. There are few distinct ones of
 each, so Python can afford to parse those.
 """
 
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from acssm_jax.errors import InputError
+from acssm_jax.tables.io import patterns
 from acssm_jax.tables.io.cells import Sheet, Text
 from acssm_jax.tables.io.columns import flag
 from acssm_jax.tables.io.report import Report, quote
@@ -26,6 +27,9 @@ _CLOCK = (
     rf"\s*(?P<half>[ap]\.?m\.?)?{_ZONE}"
 )
 _STAMP = rf"(?s)^(?P<day>.*?)(?:(?:t|_|,?\s+(?:at\s+)?){_CLOCK})?$"
+# Phones and browsers put a narrow no-break space before AM and PM.
+_SPACES = ("[\\s\v\xa0\u2009\u202f]{2,}|[\v\xa0\u2009\u202f]", " ")
+_ZONE_NAME = re.compile(r":\d\d\s*(?:[AP]M )?\(?([A-Z]{1,4}T|[A-Z][a-z]+/[\w/]+)\)?(?: \d{4})?$")
 _DURATION = re.compile(
     r"(?:(-?\d{1,5}) days?,? \+?)?(-?)(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 )
@@ -69,11 +73,14 @@ def parse_durations(sheet: Sheet, column: Text) -> Microseconds:
 
 def parse_clocks(sheet: Sheet, column: Text, report: Report) -> Stamps:
     """Read a column of times of day. Excel may give them a day, which is ignored."""
-    lower = pc.utf8_lower(column.levels)
-    lower = pc.replace_substring_regex(lower, r"^(1899-12-3[01]|1900-01-01)[ t]", "")
-    lower = pc.replace_substring_regex(lower, r"^(\d{1,2})\s*([ap]m)$", r"\1:00\2")
-    parts = pc.extract_regex(lower, f"^{_CLOCK}$")
-    _refuse(sheet, column, parts.is_null().to_numpy(False), "a time of day such as 18:30")
+    plain = patterns.rewritten(
+        column.levels,
+        _SPACES,
+        (r"^(1899-12-3[01]|1900-01-01)[ t]", ""),
+        (r"^(\d{1,2})\s*([ap]m)$", r"\1:00\2"),
+    )
+    parts = patterns.groups(plain, f"^{_CLOCK}$")
+    _refuse(sheet, column, _lengths(parts["clock"]) == 0, "a time of day such as 18:30")
     return _spread(Stamps(*_clock_and_offset(sheet, column, parts, report)), column)
 
 
@@ -87,15 +94,16 @@ def parse_stamps(
         pass
     else:
         return Stamps(iso.to_numpy().view(np.int64)[column.codes])
-    lower = pc.utf8_lower(column.levels)
-    for terse, plain in (
+    plain = patterns.rewritten(
+        column.levels,
+        _SPACES,
         (r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),  # 20240131T183000
         (r"^(\d\d[a-z]{3}\d{2,4}):", r"\1 "),  # SAS: 31JAN2024:18:30:00
         (r"(\s\d\d?)\s*([ap]m)$", r"\1:00\2"),  # 1/31/2024 6 PM
-    ):
-        lower = pc.replace_substring_regex(lower, terse, plain)
-    parts = pc.extract_regex(lower, _STAMP)
-    days, found = _days(sheet, column, parts.field("day"), order, usual_order, report)
+        (r"^(.+) (\d\d:\d\d:\d\d(?: utc| gmt| [+-]\d{4})?) (\d{4})$", r"\1 \3 \2"),  # C's ctime
+    )
+    parts = patterns.groups(plain, _STAMP)
+    days, found = _days(sheet, column, parts["day"], order, usual_order, report)
     clock, offset = _clock_and_offset(sheet, column, parts, report)
     return _spread(Stamps(days * DAY + clock, offset, found), column)
 
@@ -106,19 +114,21 @@ def _spread(stamps: Stamps, column: Text) -> Stamps:
 
 
 def _clock_and_offset(
-    sheet: Sheet, column: Text, parts: pa.StructArray, report: Report
+    sheet: Sheet, column: Text, parts: dict[str, pa.Array], report: Report
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    clock = _map_distinct(parts.field("clock"), _clock_seconds)
-    half = _map_distinct(parts.field("half"), lambda text: {"a": 0, "p": 1}.get(text[:1]))
+    clock = _map_distinct(parts["clock"], _clock_seconds)
+    half = _map_distinct(parts["half"], lambda text: {"a": 0, "p": 1}.get(text[:1]))
     twelve_hour = ~np.isnan(half)
     wrong = np.isnan(clock) | (twelve_hour & (clock >= 13 * 3600))
     clock = np.where(twelve_hour, clock % 43200 + half * 43200, clock)
-    digits = pc.utf8_rpad(pc.utf8_slice_codeunits(parts.field("fraction"), 0, 9), 9, "0")
-    nanoseconds = digits.cast(pa.int64()).to_numpy()
+    nanoseconds = np.zeros(len(clock), np.int64)
+    if _lengths(parts["fraction"]).any():
+        digits = pc.utf8_rpad(pc.utf8_slice_codeunits(parts["fraction"], 0, 9), 9, "0")
+        nanoseconds = digits.cast(pa.int64()).to_numpy()
     # 12:30.5 is minutes and seconds on a stopwatch, and no time of day.
-    wrong |= (nanoseconds > 0) & (pc.utf8_length(parts.field("clock")).to_numpy() < 7)
-    offset = _map_distinct(parts.field("zone"), parse_offset)
-    wrong |= np.isnan(offset) & (pc.utf8_length(parts.field("zone")).to_numpy() > 0)
+    wrong |= (nanoseconds > 0) & (_lengths(parts["clock"]) < 7)
+    offset = _map_distinct(parts["zone"], parse_offset)
+    wrong |= np.isnan(offset) & (_lengths(parts["zone"]) > 0)
     _refuse(sheet, column, wrong, "a valid time of day")
     if (nanoseconds % 1000).any():
         report.warn(FINER_THAN_KEPT)
@@ -230,9 +240,15 @@ def _no_order_fits(
 
 def _map_distinct(texts: pa.Array, parse: Callable[[str], Any]) -> np.ndarray:
     """Apply `parse` once to each distinct text. None becomes NaN."""
+    if len(texts) < patterns.FEW:
+        return np.array([parse(text) for text in texts.to_pylist()], float)
     encoded = pc.dictionary_encode(texts)
     parsed = np.array([parse(text) for text in encoded.dictionary.to_pylist()], float)
     return parsed[encoded.indices.to_numpy()]
+
+
+def _lengths(texts: pa.Array) -> np.ndarray:
+    return pc.utf8_length(texts).to_numpy()
 
 
 def _refuse(sheet: Sheet, column: Text, wrong: np.ndarray, expected: str) -> None:
@@ -242,5 +258,12 @@ def _refuse(sheet: Sheet, column: Text, wrong: np.ndarray, expected: str) -> Non
 
 def _not_a(sheet: Sheet, column: Text, wrong: np.ndarray, expected: str) -> InputError:
     row = column.first_row(wrong)
-    token = flag("missing", quote(column.cell(row))[1:-1])
-    return sheet.error(column, row, f"is not {expected}. To leave such rows out, pass {token}.")
+    cell = column.cell(row)
+    if (zone := _ZONE_NAME.search(cell)) and zone[1] != "GMT":
+        # An abbreviation names no one zone: CST is in China, Cuba and Chicago.
+        cure = f"Write {zone[1]} as an offset such as +01:00, or remove it and pass --time-zone."
+    elif wrong.all():
+        cure = "Check --time, or write the column in that way."
+    else:
+        cure = f"To leave such rows out, pass {flag('missing', quote(cell)[1:-1])}."
+    return sheet.error(column, row, f"is not {expected}. {cure}")

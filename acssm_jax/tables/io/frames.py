@@ -1,6 +1,8 @@
 """DataFrames, and columns of Python objects, as cells."""
 
+import contextlib
 import datetime
+import decimal
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -22,10 +24,8 @@ def from_frame(frame: pd.DataFrame, source: str, wanted: Sequence[str]) -> Sheet
     """Return the frame's columns, and those levels of its index that are `wanted`."""
     limits.check_cells(source, *frame.shape)
     index = frame.index
-    names, arrays = [], []
-    for label, series in frame.items():
-        names.append(" ".join(map(str, label)) if isinstance(label, tuple) else str(label))
-        arrays.append(series.array)
+    labels, arrays = frame.columns.tolist(), _arrays(frame)
+    names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in labels]
     asked = {fold(part) for name in wanted for part in name.split(",")} - set(map(fold, names))
     for level, label in enumerate(index.names):
         name = "index" if label is None else str(label)
@@ -38,6 +38,12 @@ def from_frame(frame: pd.DataFrame, source: str, wanted: Sequence[str]) -> Sheet
     return Sheet(source, columns, lambda row: f"row {row + 1} (index {index[row]})")
 
 
+def _arrays(frame: pd.DataFrame) -> list[Any]:
+    # The public way builds a Series for each column, which is half the cost of a live update.
+    quick = getattr(frame, "_iter_column_arrays", None)
+    return list(quick()) if quick else [series.array for _, series in frame.items()]
+
+
 def _column(name: str, array: Any) -> Column:
     dtype = array.dtype
     if isinstance(dtype, pd.StringDtype):
@@ -48,7 +54,7 @@ def _column(name: str, array: Any) -> Column:
         return Typed(name, array.tz_convert(None).to_numpy(), array, zone_name(dtype.tz))
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
         return _column(name, pa.array(array).to_pandas().array)
-    if isinstance(array, pd.arrays.NumpyExtensionArray) or dtype.kind in "mM":
+    if isinstance(array, np.ndarray | pd.arrays.NumpyExtensionArray) or dtype.kind in "mM":
         if dtype.kind in "biufmM":
             return Typed(name, np.asarray(array), array)
     elif dtype.kind == "f":
@@ -60,10 +66,10 @@ def _column(name: str, array: Any) -> Column:
 
 
 def from_objects(name: str, cells: Any, original: Any = None) -> Text:
-    try:
-        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    except (TypeError, NotImplementedError):  # lists and other cells that have no hash
-        codes, distinct = np.arange(len(cells)), cells
+    codes, distinct = np.arange(len(cells)), cells
+    if len(cells) > 1:
+        with contextlib.suppress(TypeError, NotImplementedError):  # lists have no hash
+            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     levels = pa.array([as_text(cell) for cell in distinct], pa.string())
     return Text(name, levels, codes, original)
 
@@ -72,8 +78,8 @@ def as_text(cell: Any) -> str:
     """Spell an object so that parsing the text gives it back."""
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return ""
-    if isinstance(cell, float | np.floating):
-        text = "" if np.isnan(cell) else str(cell).removesuffix(".0")
+    if isinstance(cell, float | np.floating | decimal.Decimal):
+        text = "" if pd.isna(cell) else str(cell).removesuffix(".0")
         # A fourth decimal keeps a real 1.234 from being taken for a thousand and more.
         return f"{text}0" if _LIKE_THOUSANDS.fullmatch(text) else text
     if isinstance(cell, datetime.timedelta):

@@ -9,15 +9,9 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.io.cells import (
-    MISSING_WORDS,
-    Column,
-    Sheet,
-    Text,
-    matching,
-    token_number,
-)
+from acssm_jax.tables.io.cells import MISSING_WORDS, Column, Sheet, Text, token_number
 from acssm_jax.tables.io.columns import Columns, flag
+from acssm_jax.tables.io.patterns import matching
 from acssm_jax.tables.io.report import Report, quote
 
 # Beyond this a variance overflows.
@@ -91,6 +85,8 @@ class NumberReader:
                 )
             return column.values.astype(np.float64)
         missing = column.levels_among(words)
+        if missing.all():
+            return np.full(len(column.codes), np.nan)
         if words and self.is_truth(column):
             return np.where(missing, np.nan, column.levels_among(frozenset({"true"})))[column.codes]
         survey = self._survey(column)
