@@ -17,11 +17,13 @@ from acssm_jax.tables.io.cells import Sheet, Text
 from acssm_jax.tables.io.formulas import unguard
 from acssm_jax.tables.io.header import SEARCHED_ROWS, find_header
 from acssm_jax.tables.io.names import tidy_header
+from acssm_jax.tables.io.patterns import matching
 from acssm_jax.tables.io.report import Report, plural
 
 # The first wins a tie, so that a lone column may hold decimal commas.
 _DELIMITERS = "\t;,|"
 _SAMPLE_BYTES = 2**19
+_KEPT_AS_TEXT = re.compile(r'^="([^"]*)"$')
 _END = "\0"  # decoding removes NULs, so no real line is this
 
 
@@ -48,6 +50,7 @@ def read_delimited(data: bytes, source: str, wanted: Sequence[str], report: Repo
         columns = _parse(pa.py_buffer(even), ",", names)
     if columns is None:
         raise InputError(f"{source} has lines too long to be a table's rows.")
+    pa.default_memory_pool().release_unused()  # or Arrow keeps the memory that parsing took
 
     def locate(row: int) -> str:
         # Counted only when a message needs it: a row may span lines.
@@ -149,7 +152,8 @@ def _holds(column: Text, text: str) -> bool:
 
 
 def _unguarded(column: Text) -> Text:
-    if not pc.any(pc.starts_with(column.levels, "'")).as_py():
+    if not matching(column.levels, """^('|=")""").any():
         return column
-    levels = [unguard(level) for level in column.levels.to_pylist()]
+    # Exports write ="007" so that a spreadsheet keeps the zeros.
+    levels = [unguard(_KEPT_AS_TEXT.sub(r"\1", level)) for level in column.levels.to_pylist()]
     return dataclasses.replace(column, levels=pa.array(levels))

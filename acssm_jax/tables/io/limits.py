@@ -2,7 +2,7 @@
 
 from acssm_jax.errors import InputError
 
-MAX_BYTES = 2**30
+MAX_BYTES = 2**31
 MAX_CELLS = 250_000_000
 MAX_COLUMNS = 10_000
 # A workbook's cells pass through Python objects, at some 100 bytes each.

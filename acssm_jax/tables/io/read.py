@@ -24,7 +24,7 @@ from acssm_jax.tables.io.times import TimeReader
 from acssm_jax.tables.io.zones import get_zone
 
 # How one file was saved binds no other, so these are only fallbacks for a later table.
-_PER_FILE = dict.fromkeys(("date_order", "decimal", "encoding", "sheet"))
+_PER_FILE: dict[str, Any] = dict.fromkeys(("date_order", "decimal", "encoding", "sheet"))
 
 
 class _Observations(NamedTuple):

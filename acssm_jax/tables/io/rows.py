@@ -21,6 +21,7 @@ def keep_observations(sheet: Sheet, columns: Columns, report: Report) -> Sheet:
         raise InputError(f"{sheet.source} has no rows below its header.")
     words = missing_words(columns.missing)
     sheet = sheet.without(_annotations(sheet, columns, report))
+    sheet = sheet.without(_totals_by_id(sheet, columns, report))
     no_time = np.any([sheet[name].blank(MISSING_WORDS | words) for name in columns.time], axis=0)
     dropped = no_time.copy()
     if no_time.any():
@@ -60,4 +61,22 @@ def _annotations(sheet: Sheet, columns: Columns, report: Report) -> Bool[np.ndar
     if _TOTAL.match(time.cell(last)):
         marked[last] = True
         report.warn(f"{sheet.source}, {sheet.locate(last)}: skipped as a row of totals.")
+    return marked
+
+
+def _totals_by_id(sheet: Sheet, columns: Columns, report: Report) -> Bool[np.ndarray, " rows"]:
+    """Mark a last row that has "Total" for its id, and in which the times were summed as well."""
+    marked = np.zeros(len(sheet), bool)
+    ids = sheet[columns.id[0]] if columns.id else None
+    if not isinstance(ids, Text) or ids.original is not None or len(sheet) < 3:
+        return marked
+    (totals,) = np.nonzero(ids.blank(frozenset({"total", "totals", "grand total", "sum"})))
+    if len(totals) != 1 or not ids.blank()[totals[0] + 1 :].all():
+        return marked
+    time = sheet[columns.time[0]]
+    stamps = time.codes if isinstance(time, Text) else time.values
+    # A series that is called "Total" shares its times with the others.
+    if (stamps == stamps[totals[0]]).sum() == 1:
+        marked[totals] = True
+        report.warn(f"{sheet.source}, {sheet.locate(int(totals[0]))}: skipped as a row of totals.")
     return marked

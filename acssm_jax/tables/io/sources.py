@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -19,7 +20,7 @@ from acssm_jax.tables.io.frames import from_frame
 from acssm_jax.tables.io.report import Report
 from acssm_jax.tables.io.schema import Schema
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def open_source(source: Source, columns: Columns, saved: Schema | None, report: Report) -> Sheet:

@@ -214,11 +214,12 @@ class TimeReader:
         low, high = int(numbers.min()), int(numbers.max())
         if not self.saved and max(-low, high) > 2**53:
             origin = low
-        if max(high - origin, origin - low) >= 2**63:
+        reach = max(high - origin, origin - low)
+        if float(reach) >= 2**63:
             raise self._error(0, "is too far from the other times. Check the column.")
         shifted = numbers - origin
         time = shifted.astype(np.float64)
-        if max(high - origin, origin - low) > 2**53 and (time.astype(np.int64) != shifted).any():
+        if reach > 2**53 and (time.astype(np.int64) != shifted).any():
             self.report.warn("Times were rounded to 16 significant digits of their span.")
         return time, TimeFormat("number", "int64", origin=origin)
 

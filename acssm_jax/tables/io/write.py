@@ -59,8 +59,12 @@ def _with_one_type_per_column(frame: pd.DataFrame) -> pd.DataFrame:
 def _write_delimited(frame: pd.DataFrame, path: Path, delimiter: str, packed: bool) -> None:
     names = [guard(str(name)) for name in frame.columns]
     header = io.StringIO()
-    quoting = csv.QUOTE_ALL if _NEEDS_QUOTES.intersection("".join(names)) else csv.QUOTE_MINIMAL
-    csv.writer(header, delimiter=delimiter, lineterminator="\n", quoting=quoting).writerow(names)
+    csv.writer(
+        header,
+        delimiter=delimiter,
+        lineterminator="\n",
+        quoting=csv.QUOTE_ALL if _NEEDS_QUOTES.intersection("".join(names)) else csv.QUOTE_MINIMAL,
+    ).writerow(names)
     cells = [_cells(column) for _, column in frame.items()]
     options = pyarrow.csv.WriteOptions(
         include_header=False,
