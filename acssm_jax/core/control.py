@@ -182,7 +182,7 @@ def _rest_of_step(
 
 
 def _log_expectation(step: Transition, around: Information, anchor: Array, x: Array) -> Array:
-    """Return `log E[f(X' - anchor) | X = x]` over `step`, for the likelihood `f` with `f(0) = 1`."""
+    """Return `log E[f(X' - anchor) | X = x]` over `step`, for a likelihood with `f(0) = 1`."""
     miss = step.multiplier * x + step.offset - anchor
     gain = step.noise * around.precision
     parabola = 2 * (jnp.conj(around.pull) * miss).real - around.precision * squared_norm(miss)

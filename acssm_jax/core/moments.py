@@ -11,6 +11,7 @@ parts are independent, each with variance `var`.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -67,10 +68,9 @@ def transition(
 
     exponent = decay * dt
     multiplier = jnp.exp(-exponent)
-    span = dt * _phi(exponent, multiplier)
+    span = dt * _phi(exponent)
     if jnp.iscomplexobj(decay):
-        doubled = 2 * decay.real * dt
-        noise_span = dt * _phi(doubled, jnp.exp(-doubled))
+        noise_span = dt * _phi(2 * decay.real * dt)
     else:
         noise_span = span * (1 + multiplier) / 2  # phi(2 x) = phi(x) (1 + exp(-x)) / 2
     return Transition(*jnp.broadcast_arrays(multiplier, control * span, diffusion**2 * noise_span))
@@ -86,7 +86,7 @@ def moments_scan(
     diffusion: Real[ArrayLike, "..."] = 1.0,
     method: Method = "auto",
 ) -> Moments:
-    """Return the mean and variance of `dX = (-decay X + control) dt + diffusion dW` after each step.
+    """Return the moments of `dX = (-decay X + control) dt + diffusion dW` after each step.
 
     Args:
         dt: `(..., T)`, the length of each step. A step of length 0 changes nothing.
@@ -136,13 +136,29 @@ def squared_norm(value: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return value.real**2 + value.imag**2 if jnp.iscomplexobj(value) else value**2
 
 
-def _phi(x: Array, exp_minus_x: Array) -> Array:
-    """Return `(1 - exp(-x)) / x`, continued to 1 at 0, for real or complex `x`."""
-    # Near zero the quotient cancels, and its derivatives more so; the Taylor series does not.
+def _near_zero(
+    x: Array, coefficient: Callable[[int], float], far: Callable[[Array], Array]
+) -> Array:
+    """Return `far(x)`, or near zero, where that would cancel, the series in `-x`."""
     terms = 7 if jnp.finfo(x.dtype).bits <= 32 else 13
     small = squared_norm(x) < 0.3**2
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    series = jnp.zeros_like(x)
+    near, series = jnp.where(small, x, 0), jnp.zeros_like(x)
     for power in reversed(range(terms)):
-        series = 1 / math.factorial(power + 1) - near * series
-    return jnp.where(small, series, (1 - exp_minus_x) / far)
+        series = coefficient(power) - near * series
+    return jnp.where(small, series, far(jnp.where(small, 1, x)))
+
+
+@jax.custom_jvp
+def _phi(x: Array) -> Array:
+    """Return `(1 - exp(-x)) / x`, continued to 1 at 0, for real or complex `x`."""
+    return _near_zero(x, lambda k: 1 / math.factorial(k + 1), lambda far: (1 - jnp.exp(-x)) / far)
+
+
+@_phi.defjvp
+def _phi_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Autodiff would keep several more arrays, and a pass over memory is what costs here.
+    (x,), value = primals, _phi(*primals)
+    slope = _near_zero(
+        x, lambda k: -(k + 1) / math.factorial(k + 2), lambda far: (jnp.exp(-x) - value) / far
+    )
+    return value, slope * tangents[0]

@@ -123,7 +123,8 @@ def condition(
     log_evidence = log_potential(surprise, predicted.mean).sum((-2, -1))
 
     results = filtered, tilt(filtered, future), log_evidence
-    return Posterior(*jax.tree.map(layout.restore, results), future, prior, potentials)
+    filtered, smoothed, log_evidence = jax.tree.map(layout.restore, results)
+    return Posterior(filtered, smoothed, log_evidence, future, prior, potentials)
 
 
 @partial(jax.jit, static_argnames=("num_samples", "method"))
@@ -133,7 +134,7 @@ def sample_paths(
     """Draw joint paths of the conditioned SDE, differentiably in the arguments of `condition`.
 
     The h-transform of a Markov process is Markov, so a path is one more linear recurrence: each
-    step of the prior, tilted by all potentials still ahead. With no precision these are prior paths.
+    step of the prior, tilted by all potentials still ahead. With none, these are prior paths.
     """
     check_method(method)
     shape = posterior.future.pull.shape

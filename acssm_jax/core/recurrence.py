@@ -12,8 +12,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, get_args
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Inexact
 
 Method = Literal["auto", "associative", "sequential"]
@@ -22,6 +24,7 @@ Rows = Inexact[Array, "*batch time dim"]
 Coefficients = tuple[Array, ...]
 
 TIME_AXIS = -2
+NARROW = 2048
 
 
 def linear_recurrence(
@@ -45,7 +48,9 @@ def linear_recurrence(
     spare = 0 if reverse else offset.shape[TIME_AXIS] - 1
 
     def with_spare(rows: Rows, row: State) -> Rows:
-        return lax.dynamic_update_slice_in_dim(rows, row, spare, rows.ndim + TIME_AXIS)
+        # A select fuses with whatever makes the rows; an update of a slice would keep it serial.
+        index = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim + TIME_AXIS)
+        return jnp.where(index == spare, row, rows)
 
     def run(offset: Rows, start: State, reverse: bool) -> tuple[State, Rows]:
         prefixes = partial(_affine_prefixes, reverse=reverse)
@@ -120,23 +125,32 @@ def _loop(
     shape = coefficients[0].shape
     length, axis = shape[TIME_AXIS], len(shape) + TIME_AXIS
 
-    def body(count: Array, carry: tuple[State, Rows]) -> tuple[State, Rows]:
-        state, before = carry
-        index = length - 1 - count if reverse else count
-        row = [
-            lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
-            for array in coefficients
-        ]
-        before = lax.dynamic_update_slice_in_dim(
-            before, state, index, axis, allow_negative_indices=False
-        )
-        return step(state, *row), before
+    @jax.jit
+    def loop(start: State, *coefficients: Array) -> tuple[State, Rows]:
+        def body(count: Array, carry: tuple[State, Rows]) -> tuple[State, Rows]:
+            state, rows = carry
+            index = length - 1 - count if reverse else count
+            row = [
+                lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
+                for array in coefficients
+            ]
+            after = step(state, *row)
+            return after, lax.dynamic_update_slice_in_dim(
+                rows, state, index, axis, allow_negative_indices=False
+            )
 
-    return lax.fori_loop(0, length, body, (start, jnp.zeros_like(start, shape=shape)))
+        return lax.fori_loop(0, length, body, (start, jnp.zeros_like(start, shape=shape)))
+
+    if start.size > NARROW:
+        return loop(start, *coefficients)
+    # XLA on a CPU dispatches each operation of each step, which costs more than a narrow step's
+    # arithmetic. This hint has it compile the whole loop as one function; others ignore it.
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return loop(start, *coefficients)
 
 
 def _push(rows: Rows, row: State, *, reverse: bool) -> tuple[State, Rows]:
-    """Push `row` in at the front (or back) of `rows`; return the row that falls out, and the rest."""
+    """Push `row` in at the front (or back) of `rows`; return what falls out, and the rest."""
     if reverse:
         return rows[..., :1, :], jnp.concatenate([rows[..., 1:, :], row], TIME_AXIS)
     return rows[..., -1:, :], jnp.concatenate([row, rows[..., :-1, :]], TIME_AXIS)
