@@ -25,3 +25,9 @@ def write_json(path: Path, content: Any) -> None:
     """Write `content` as strict JSON, which has no NaN."""
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def save_picture(figure: Any, path: Path) -> None:
+    """Write a Matplotlib figure."""
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=110)

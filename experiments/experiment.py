@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
-from acssm_jax.files import replacing, write_json
+from acssm_jax.files import replacing, save_picture, write_json
 from acssm_jax.training import checkpoints
 from acssm_jax.training.loop import Trained, train
 from acssm_jax.training.optimizers import Settings
@@ -33,7 +33,7 @@ def fit(protocol: Protocol, workdir: Path) -> Trained:
     episode = protocol.scored_episode(valid.series)
 
     def validate(params: PyTree) -> float:
-        return scoring.error(scoring.run_model(protocol, model, params, valid, episode))
+        return scoring.error(scoring.run_model(model, params, valid, episode))
 
     keep_last = protocol.config.protocol == "paper"
     return train(model, protocol.training_episode, settings, workdir, validate, keep_last=keep_last)
@@ -47,8 +47,8 @@ def _write(workdir: Path, protocol: Protocol, trained: Trained, outcome: scoring
 
     with replacing(workdir / "predictions.parquet") as scratch:
         pyarrow.parquet.write_table(scoring.prediction_table(protocol, outcome), scratch)
-    pictures.save(pictures.learning_curve(trained.history), workdir / "learning_curve.png")
-    pictures.save(pictures.predictions(protocol, outcome), workdir / "predictions.png")
+    save_picture(pictures.learning_curve(trained.history), workdir / "learning_curve.png")
+    save_picture(pictures.predictions(protocol, outcome), workdir / "predictions.png")
 
 
 def run(config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "") -> dict[str, Any]:
@@ -63,7 +63,7 @@ def run(config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "") 
             raise InputError(
                 "the task leaves no test value to score. Check data.cut_time or cut_step."
             )
-        outcome = scoring.run_model(protocol, protocol.model(), trained.params, test, episode)
+        outcome = scoring.run_model(protocol.model(), trained.params, test, episode)
         seconds = [record["seconds"] for record in trained.history]
         metrics = {
             **{name: config[name] for name in ("dataset", "task", "model", "protocol", "seed")},

@@ -1,21 +1,12 @@
 """The pictures of a run: its learning curve, and predictions in the form that suits the task."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from acssm_jax.files import replacing
 from acssm_jax.training.metrics import Q05, Q95
 from experiments.protocol import Protocol
 from experiments.scoring import Outcome
-
-
-def save(figure: Figure, path: Path) -> None:
-    """Write a picture whole or not at all."""
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=110)
 
 
 def learning_curve(history: list[dict[str, float]]) -> Figure:
@@ -66,7 +57,7 @@ def _bands(protocol: Protocol, outcome: Outcome) -> Figure:
     figure = Figure(figsize=(4.2 * len(series), 0.6 + 1.7 * len(outputs)), layout="constrained")
     grid = figure.subplots(len(outputs), len(series), sharex=True, squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
-        _band(axes, outcome, series[column], outputs[row])
+        _band(axes, outcome, int(series[column]), int(outputs[row]))
         grid[0, column].set_title(outcome.part.ids[series[column]])
         grid[row, 0].set_ylabel(protocol.outputs[outputs[row]])
     figure.supxlabel(f"time ({protocol.dataset.time_unit}); values are on the scored scale")

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
 from acssm_jax.training import hiding
+from acssm_jax.training.cycles import find_cycles
 from acssm_jax.training.hiding import Episode
 from acssm_jax.training.models import Model, build_model
 from acssm_jax.training.series import (
@@ -71,6 +72,7 @@ class Protocol:
             center = means(self._training_scale.apply(targets))
             self._units = Scaling(center, np.full_like(center, config.data.unit))
         self._inputs = robust_scaling(values) if values.ndim == 2 and not self.forecasts else None
+        del values, targets  # `part` joins the records again.
         self.train = self.part("train")
 
     def _raw(self, records: Records) -> tuple[np.ndarray, Float[np.ndarray, "row output"]]:
@@ -111,10 +113,12 @@ class Protocol:
 
     def model(self) -> Model:
         """The config's model, sized for the data."""
-        fields = {"outputs": len(self.outputs), "classes": len(self.dataset.classes)}
-        fields |= self.config.network.to_dict()
+        fields = self.config.network.to_dict()
+        fields |= {"outputs": len(self.outputs), "classes": len(self.dataset.classes)}
         if self.config.model == "exact":
             fields["echo"] = self.forecasts
+            if self.config.data.find_cycles:
+                fields["cycles"] = find_cycles(self.train.series)
             if self.outputs:
                 # The mean's error counts as it does in the score, which pools the variables.
                 weights = self.train.scaling.scale**2
@@ -148,6 +152,7 @@ class Protocol:
             if config.model == "amortized" and config.protocol == "paper":
                 # The paper's ELBO also decodes the times that were shown.
                 episode = hiding.ask_everywhere(episode)
-        return (
-            episode.thinned(config.data.most_queries, rng) if config.data.most_queries else episode
-        )
+        if any(jitter := (config.data.noise, config.data.shift, config.data.drop)):
+            episode = hiding.perturb(episode, *jitter, rng)
+        most = config.data.most_queries
+        return episode.thinned(most, rng) if most else episode

@@ -77,9 +77,9 @@ def _join_cluster() -> None:
                 jax.distributed.initialize()
             except ValueError as error:
                 raise InputError(
-                    f"no cluster was found ({error}). Give --coordinator, --processes and --process."
+                    f"no cluster found ({error}). Give --coordinator, --processes and --process."
                 ) from error
-    elif None in by_hand or PROCESS.value >= PROCESSES.value:
+    elif None in by_hand or (PROCESS.value or 0) >= (PROCESSES.value or 0):
         raise InputError("give all of --coordinator, --processes and a --process below that number")
     else:
         jax.distributed.initialize(

@@ -1,5 +1,6 @@
 """Scoring a model and the naive baselines on the same values."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,16 +36,13 @@ class Outcome(NamedTuple):
         return self.part.series.labels[self.episode.asked]
 
 
-def run_model(
-    protocol: Protocol, model: Model, params: PyTree, part: Part, episode: Episode
-) -> Outcome:
+def run_model(model: Model, params: PyTree, part: Part, episode: Episode) -> Outcome:
     """Predict an episode of a part."""
-    config = protocol.config
-    found = predict(
-        model, params, episode, config.batch_size, min(config.training.micro_batch or 8, 8)
-    )
+    found = predict(model, params, episode)
     offset, scale = part.scaling
-    quantiles = found.quantiles * scale[:, None] + offset[:, None]
+    quantiles = np.asarray(found.quantiles)  # The largest array of a run, so it changes in place.
+    quantiles *= scale[:, None]
+    quantiles += offset[:, None]
     rescaled = (found.mean * scale + offset, quantiles, found.sample_var * scale**2)
     return Outcome(part, episode, Prediction(*rescaled, found.probabilities))
 
@@ -56,13 +54,10 @@ def _accuracy(predicted: np.ndarray, labels: np.ndarray) -> Scores:
 def error(outcome: Outcome) -> float:
     """What a model is chosen by: the share of wrong labels, or else the mean squared error."""
     if outcome.prediction.probabilities.shape[1]:
-        return (
-            1
-            - _accuracy(outcome.prediction.probabilities.argmax(axis=1), outcome.labels)["accuracy"]
-        )
-    return metrics.point_scores(
-        np.asarray(outcome.prediction.mean[outcome.episode.scored]), outcome.truth
-    )["mse"]
+        predicted = outcome.prediction.probabilities.argmax(axis=1)
+        return 1 - _accuracy(predicted, outcome.labels)["accuracy"]
+    mean = outcome.prediction.mean[outcome.episode.scored]
+    return metrics.point_scores(mean, outcome.truth)["mse"]
 
 
 def model_scores(protocol: Protocol, outcome: Outcome) -> Scores:
@@ -93,9 +88,8 @@ def baseline_scores(protocol: Protocol, part: Part, episode: Episode) -> dict[st
         return {
             "constant": metrics.point_scores(np.broadcast_to(fallback, scored.shape)[scored], truth)
         }
-    methods = {
-        m.__name__: m for m in (baselines.last_value, baselines.series_mean, baselines.linear)
-    }
+    simple = (baselines.last_value, baselines.series_mean, baselines.linear)
+    methods: dict[str, Callable] = {method.__name__: method for method in simple}
     if protocol.config.data.season:
         methods["seasonal"] = baselines.seasonal(protocol.config.data.season)
     return {
@@ -118,7 +112,7 @@ def prediction_table(protocol: Protocol, outcome: Outcome) -> pa.Table:
         }
     else:
         query, variable = np.nonzero(episode.scored)
-        quantiles = np.asarray(prediction.quantiles[query, variable])
+        quantiles = np.asarray(prediction.quantiles[query, variable], np.float64)
         columns = {
             "variable": pa.array(protocol.outputs).take(variable),
             "value": outcome.truth,

@@ -1,1 +1,19 @@
-"""Flax modules: the two models and their parts."""
+"""Flax modules: the two models, and the exact layer for other networks."""
+
+from acssm_jax.nn.amortized import AmortizedModel
+from acssm_jax.nn.batch import Answers, Context, Prediction, Queries, from_grid
+from acssm_jax.nn.exact import ExactModel
+from acssm_jax.nn.exact_layers import ExactLayer
+from acssm_jax.nn.likelihoods import LEVELS
+
+__all__ = [
+    "LEVELS",
+    "AmortizedModel",
+    "Answers",
+    "Context",
+    "ExactLayer",
+    "ExactModel",
+    "Prediction",
+    "Queries",
+    "from_grid",
+]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from acssm_jax.core.moments import Moments, moments_scan
+from acssm_jax.core.moments import Moments, moments_scan, transition
 from acssm_jax.core.posterior import Potentials, condition, sample_paths
 from acssm_jax.errors import InputError
 from acssm_jax.nn import likelihoods
@@ -71,7 +71,7 @@ class AmortizedModel(nn.Module):
         causal = self.scheme == "history"
         self.attention = AttentionStack(self.blocks, causal, self.dropout, self.dtype)
         self.gru = GRU(self.dtype)
-        self.first_summary = self.param("first_summary", nn.initializers.zeros, (self.width,))
+        self.first_memory = self.param("first_memory", nn.initializers.zeros, (self.width,))
         self.dynamics = Dynamics(self.bases, self.initial_var)
         size = self.outputs * (1 if self.noise_std else 2) + self.classes
         self.decoder = MLPDecoder(size, self.width, self.decoder_depth, self.dtype)
@@ -133,8 +133,8 @@ class AmortizedModel(nn.Module):
             encoded += self.encoder_std * self._noise(time.shape[1]).astype(self.dtype)
         rows = encoded + time_encoding(time, self.width).astype(self.dtype)
         rows = self.attention(rows, present)
-        summary = prepend(self.first_summary, self.gru(rows).astype(jnp.float32))
-        initial, steering, emission = self.dynamics(summary)
+        memory = prepend(self.first_memory, self.gru(rows).astype(jnp.float32))
+        initial, steering, emission = self.dynamics(memory)
         # An interval is driven by the summary at its start, so asking inside it changes nothing.
         moments = moments_scan(dt, steering.decay[:, :-1], steering.control[:, :-1], initial)
         moments = jax.tree.map(prepend, initial, moments)
@@ -143,10 +143,10 @@ class AmortizedModel(nn.Module):
     def _decode_draws(
         self, latent: Latent, queries: Queries, draws: Float[Array, "2 sample 1 #query dim"]
     ) -> tuple[Array, Array, Array]:
-        decay, control, _ = (take_rows(x, queries.seen)[:, :, None] for x in latent.steering)
+        decay, control, _ = (take_rows(x, queries.seen) for x in latent.steering)
         start = jax.tree.map(lambda x: take_rows(x, queries.seen), latent.moments)
-        mean, var = moments_scan(queries.since[..., None] * self.time_scale, decay, control, start)
-        states = mean[None, :, :, 0] + jnp.sqrt(var[None, :, :, 0]) * draws[0]
+        mean, var = transition(queries.since * self.time_scale, decay, control).apply(start)
+        states = mean[None] + jnp.sqrt(var[None]) * draws[0]
         return self._decode(latent, queries, states, draws[1])
 
     def _decode(
@@ -159,9 +159,7 @@ class AmortizedModel(nn.Module):
         """Pass sampled states through the potential and the decoder: means, log stds, logits."""
         offset = take_rows(latent.steering.offset, queries.seen)[None]
         noise = jnp.sqrt(latent.emission.var)[None, None, None] * draws
-        emitted = states @ latent.emission.matrix + offset + noise
-        covariates = jnp.broadcast_to(queries.covariates, (len(states), *queries.covariates.shape))
-        decoded = self.decoder(jnp.concatenate([emitted, covariates], axis=-1))
+        decoded = self.decoder(states, latent.emission.matrix, [offset, noise], queries.covariates)
         logits, means, log_std = jnp.split(decoded, [self.classes, self.classes + self.outputs], -1)
         if self.noise_std:
             return means, jnp.full((1, 1, 1, 1), jnp.log(self.noise_std)), logits
@@ -182,6 +180,6 @@ class AmortizedModel(nn.Module):
         matrix, var = latent.emission.matrix, latent.emission.var[None, None]
         mean = latent.moments.mean[:, 1:] @ matrix + latent.steering.offset[:, 1:]
         error = (jax.lax.stop_gradient(latent.encoded) - mean) ** 2
-        error += latent.moments.var[:, 1:] @ matrix**2
-        cost = 0.5 * (error / var + jnp.log(2 * jnp.pi * var)).sum(axis=-1)
+        spread = latent.moments.var[:, 1:] * (matrix**2 / var).sum(axis=-1, keepdims=True).mT
+        cost = 0.5 * (error / var + spread + jnp.log(2 * jnp.pi * var)).sum(axis=-1)
         return jnp.where(context.present, cost, 0).sum(axis=1)

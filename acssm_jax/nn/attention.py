@@ -21,15 +21,21 @@ MASKED = -1e9
 
 def plain_attention(query: Rows, key: Rows, value: Rows, present: Present, causal: bool) -> Rows:
     """Attend to the present rows; if `causal`, only to those up to each query's own."""
-    heads = (x[:, :, None] for x in (query, key, value))
+    query, key, value = (x[:, :, None] for x in (query, key, value))
     mask = present[:, None, None, :]
-    return jax.nn.dot_product_attention(*heads, mask=mask, is_causal=causal)[:, :, 0]
+    return jax.nn.dot_product_attention(query, key, value, mask=mask, is_causal=causal)[:, :, 0]
 
 
-def _blocks(rows: Float[Array, "row width"]) -> Float[Array, "block query width"]:
-    count = -(-len(rows) // BLOCK)
-    size = -(-len(rows) // count)
-    return jnp.pad(rows, ((0, count * size - len(rows)), (0, 0))).reshape(count, size, -1)
+def _blocks(rows: Rows) -> Float[Array, "batch block query width"]:
+    batch, length, width = rows.shape
+    count = -(-length // BLOCK)
+    size = -(-length // count)
+    padded = jnp.pad(rows, ((0, 0), (0, count * size - length), (0, 0)))
+    return padded.reshape(batch, count, size, width)
+
+
+def _joined(blocks: Float[Array, "batch block query width"], length: int) -> Rows:
+    return blocks.reshape(len(blocks), -1, blocks.shape[-1])[:, :length]
 
 
 def _scores(block: Array, query: Array, key_t: Array, present: Array, causal: bool) -> Array:
@@ -37,12 +43,12 @@ def _scores(block: Array, query: Array, key_t: Array, present: Array, causal: bo
     if causal:
         position = block * len(query) + jnp.arange(len(query))
         allowed = allowed & (position[:, None] >= jnp.arange(len(present))[None])
-    return jnp.where(allowed, (query * len(key_t) ** -0.5) @ key_t, MASKED)
+    return jnp.where(allowed, query @ key_t, MASKED)
 
 
+# Both passes take their transposes ready made: a product with one inside is several times slower.
 def _forward(causal: bool, series: tuple[Array, ...]) -> tuple[Array, Array]:
-    query, key, value, present = series
-    key_t = key.T
+    queries, key_t, value, present = series
 
     def attend(item: tuple[Array, Array]) -> tuple[Array, Array]:
         scores = _scores(*item, key_t, present, causal)
@@ -51,29 +57,22 @@ def _forward(causal: bool, series: tuple[Array, ...]) -> tuple[Array, Array]:
         total = weights.sum(axis=1, keepdims=True)
         return weights @ value / total, top + jnp.log(total)
 
-    blocks = _blocks(query)
-    output, log_total = jax.lax.map(attend, (jnp.arange(len(blocks)), blocks))
-    return output.reshape(-1, value.shape[1])[: len(query)], log_total
+    return jax.lax.map(attend, (jnp.arange(len(queries)), queries))
 
 
-def _backward(causal: bool, series: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    query, key, value, present, output, log_total, d_output = series
-    key_t, value_t = key.T, value.T
+def _backward(causal: bool, series: tuple) -> tuple[tuple[Array, Array], Array]:
+    key, key_t, value_t, present, blocks = series
 
     def attend(
         sums: tuple[Array, Array], item: tuple[Array, ...]
     ) -> tuple[tuple[Array, Array], Array]:
-        block, queries, outputs, d_outputs, log_totals = item
-        weights = jnp.exp(_scores(block, queries, key_t, present, causal) - log_totals)
-        expected = (outputs * d_outputs).sum(axis=1, keepdims=True)
-        d_scores = weights * (d_outputs @ value_t - expected)
-        return (sums[0] + queries.T @ d_scores, sums[1] + d_outputs.T @ weights), d_scores @ key
+        block, query, query_t, d_output, d_output_t, expected, log_total = item
+        weights = jnp.exp(_scores(block, query, key_t, present, causal) - log_total)
+        d_scores = weights * (d_output @ value_t - expected)
+        return (sums[0] + query_t @ d_scores, sums[1] + d_output_t @ weights), d_scores @ key
 
-    items = (jnp.arange(len(log_total)), *map(_blocks, (query, output, d_output)), log_total)
     zeros = jnp.zeros_like(key_t), jnp.zeros_like(value_t)
-    (d_key_t, d_value_t), d_query = jax.lax.scan(attend, zeros, items)
-    scale = len(key_t) ** -0.5
-    return d_query.reshape(-1, len(key_t))[: len(query)] * scale, d_key_t.T * scale, d_value_t.T
+    return jax.lax.scan(attend, zeros, (jnp.arange(len(blocks[0])), *blocks))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
@@ -87,13 +86,21 @@ def blockwise_attention(
 def _blockwise_forward(
     query: Rows, key: Rows, value: Rows, present: Present, causal: bool
 ) -> tuple[Rows, tuple[Array, ...]]:
-    inputs = (query, key, value, present)
-    output, log_total = jax.lax.map(functools.partial(_forward, causal), inputs)
-    return output, (*inputs, output, log_total)
+    queries = _blocks(query * query.shape[-1] ** -0.5)
+    inputs = (queries, key.mT, value, present)
+    outputs, log_total = jax.lax.map(functools.partial(_forward, causal), inputs)
+    return _joined(outputs, query.shape[1]), (queries, key, value, present, outputs, log_total)
 
 
 def _blockwise_backward(causal: bool, saved: tuple[Array, ...], d_output: Rows) -> tuple:
-    return *jax.lax.map(functools.partial(_backward, causal), (*saved, d_output)), None
+    queries, key, value, present, outputs, log_total = saved
+    d_outputs = _blocks(d_output)
+    expected = (outputs * d_outputs).sum(axis=-1, keepdims=True)
+    blocks = (queries, queries.mT, d_outputs, d_outputs.mT, expected, log_total)
+    inputs = (key, key.mT, value.mT, present, blocks)
+    (d_key_t, d_value_t), d_queries = jax.lax.map(functools.partial(_backward, causal), inputs)
+    d_query = _joined(d_queries, key.shape[1]) * key.shape[-1] ** -0.5
+    return d_query, d_key_t.mT, d_value_t.mT, None
 
 
 blockwise_attention.defvjp(_blockwise_forward, _blockwise_backward)
@@ -134,8 +141,15 @@ class AttentionBlock(nn.Module):
         drop = nn.Dropout(
             self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")
         )
-        query, key, value = (dense(use_bias=False)(rows) for _ in range(3))
-        attended = dense()(attention(query, key, value, present, self.causal))
+        width, init = rows.shape[-1], nn.initializers.lecun_normal()
+        to_query, to_key, to_value, to_output = (
+            self.param(name, init, (width, width)) for name in ("query", "key", "value", "output")
+        )
+        # With one head the four projections fold into two, which halves the products for each row.
+        query = rows @ (to_query @ to_key.T).astype(rows.dtype)
+        attended = attention(query, rows, rows, present, self.causal)
+        attended = attended @ (to_value @ to_output).astype(rows.dtype)
+        attended += self.param("bias", nn.initializers.zeros, (1, 1, width)).astype(rows.dtype)
         rows = nn.LayerNorm(dtype=self.dtype)(rows + drop(attended))
         fed = dense()(nn.gelu(dense()(rows)))
         return nn.LayerNorm(dtype=self.dtype)(rows + drop(fed))

@@ -5,26 +5,33 @@ over the context alone, and each query is answered from the context rows on eith
 no query can change the answer to another, and a hidden value has no way into the input.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
+
+# Batches are made, and predictions read, on the host. A type checker cannot follow which is which.
+if TYPE_CHECKING:
+    AnyArray = Any
+else:
+    AnyArray = Array | np.ndarray
 
 
 class Context(NamedTuple):
     """The rows that hold an observation, in time order, with any padding after them."""
 
-    time: Float[Array, "batch row"]
+    time: Float[AnyArray, "batch row"]
     # Kept beside `time`, whose float32 differences are too coarse late in a long series.
-    dt: Float[Array, "batch row"]
-    values: Shaped[Array, "batch row *value"]
+    dt: Float[AnyArray, "batch row"]
+    values: Shaped[AnyArray, "batch row *value"]
     # One flag for each variable, or a single one for a whole image. False throughout padding.
-    observed: Bool[Array, "batch row flag"]
-    covariates: Float[Array, "batch row covariate"]
+    observed: Bool[AnyArray, "batch row flag"]
+    covariates: Float[AnyArray, "batch row covariate"]
 
     @property
-    def present(self) -> Bool[Array, "batch row"]:
+    def present(self) -> Bool[AnyArray, "batch row"]:
         """Which rows are not padding."""
         return self.observed.any(axis=-1)
 
@@ -33,32 +40,32 @@ class Queries(NamedTuple):
     """The times to predict at, each placed among the context rows."""
 
     # How many context rows lie at or before the query. A smaller count forecasts from earlier.
-    seen: Int[Array, "batch query"]
+    seen: Int[AnyArray, "batch query"]
     # Time since the last of those rows, or since the origin if there is none.
-    since: Float[Array, "batch query"]
+    since: Float[AnyArray, "batch query"]
     # Time until the next context row. Zero says that there is none, or that it may not be read.
-    until: Float[Array, "batch query"]
-    covariates: Float[Array, "batch query covariate"]
+    until: Float[AnyArray, "batch query"]
+    covariates: Float[AnyArray, "batch query covariate"]
 
 
 class Answers(NamedTuple):
     """The truth at each query. A weight of zero leaves an entry out, whatever it holds."""
 
-    values: Float[Array, "batch query output"]
-    weights: Float[Array, "batch query output"]
-    labels: Int[Array, "batch query"]
-    label_weights: Float[Array, "batch query"]
+    values: Float[AnyArray, "batch query output"]
+    weights: Float[AnyArray, "batch query output"]
+    labels: Int[AnyArray, "batch query"]
+    label_weights: Float[AnyArray, "batch query"]
 
 
 class Prediction(NamedTuple):
     """The predictive distribution at each query. A model may have no outputs or no classes."""
 
-    mean: Float[Array, "*query output"]
+    mean: Float[AnyArray, "*query output"]
     # At `likelihoods.LEVELS`; between and beyond them, linear in the normal score.
-    quantiles: Float[Array, "*query output level"]
+    quantiles: Float[AnyArray, "*query output level"]
     # The variance of the decoded latent samples; zero for a model that draws none.
-    sample_var: Float[Array, "*query output"]
-    probabilities: Float[Array, "*query label"]
+    sample_var: Float[AnyArray, "*query output"]
+    probabilities: Float[AnyArray, "*query label"]
 
 
 def take_rows(

@@ -1,4 +1,4 @@
-"""Decoders: from latent features at a query to the parameters of a prediction."""
+"""The amortized model's decoder: from sampled states to the parameters of a prediction."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -15,11 +15,27 @@ class MLPDecoder(nn.Module):
     dtype: DTypeLike = jnp.float32
 
     @nn.compact
-    def __call__(self, hidden: Float[Array, "*query feature"]) -> Float[Array, "*query output"]:
-        shape = hidden.shape[:-1]
-        hidden = hidden.reshape(-1, hidden.shape[-1])
-        for _ in range(self.depth):
-            dense = nn.Dense(self.width, kernel_init=nn.initializers.he_normal(), dtype=self.dtype)
-            hidden = nn.relu(dense(hidden))
-        last = nn.Dense(self.outputs, kernel_init=nn.initializers.zeros, dtype=self.dtype)
-        return last(hidden).astype(jnp.float32).reshape(*shape, self.outputs)
+    def __call__(
+        self,
+        states: Float[Array, "sample batch query dim"],
+        matrix: Float[Array, "dim dim"],
+        shifts: list[Float[Array, "#sample #batch query dim"]],
+        covariates: Float[Array, "batch query covariate"],
+    ) -> Float[Array, "sample batch query output"]:
+        """Decode `states @ matrix + sum(shifts)`, beside the covariates.
+
+        The first layer meets each term apart, since only the states differ for every sample and
+        series, and so that sum is never made.
+        """
+        dim, zeros, he = len(matrix), nn.initializers.zeros, nn.initializers.he_normal()
+        layers = [(self.width, he)] * self.depth + [(self.outputs, zeros)]
+        size, init = layers[0]
+        kernel = self.param("kernel", init, (dim + covariates.shape[-1], size))
+        terms = [(states, matrix @ kernel[:dim]), *((shift, kernel[:dim]) for shift in shifts)]
+        hidden = self.param("bias", zeros, (1, 1, 1, size)).astype(self.dtype)
+        for rows, weights in [*terms, (covariates[None], kernel[dim:])]:
+            hidden = hidden + rows.astype(self.dtype) @ weights.astype(self.dtype)
+        hidden = hidden.reshape(-1, size)
+        for size, init in layers[1:]:
+            hidden = nn.Dense(size, kernel_init=init, dtype=self.dtype)(nn.relu(hidden))
+        return hidden.astype(jnp.float32).reshape(*states.shape[:-1], self.outputs)

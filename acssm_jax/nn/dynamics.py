@@ -35,16 +35,15 @@ def cayley(free: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
 
 
 class Dynamics(nn.Module):
-    """A softmax mixture of base matrices `E diag(rates) E'`, a control `B z`, and the potentials."""
+    """A softmax mixture of base matrices `E diag(rates) E'`, a control `B z`, and potentials."""
 
     bases: int
     initial_var: float
 
     @nn.compact
-    def __call__(
-        self, summary: Float[Array, "batch row dim"]
-    ) -> tuple[Moments, Steering, Emission]:
-        dim = summary.shape[-1]
+    def __call__(self, memory: Float[Array, "batch row dim"]) -> tuple[Moments, Steering, Emission]:
+        """The summary `z` is an affine function of `memory`, the GRU's state."""
+        dim = memory.shape[-1]
         normal, square = nn.initializers.normal, (dim, dim)
         basis = cayley(self.param("basis", normal(0.5 * dim**-0.5), square))
         rates = jnp.exp(self.param("log_rates", normal(1.0), (self.bases, dim))) + FLOOR
@@ -56,11 +55,19 @@ class Dynamics(nn.Module):
         initial_mean = self.param("initial_mean", normal(1.0), (dim,))
         initial_log_var = self.param("initial_log_var", normal(1.0), (dim,))
 
-        # The basis is folded into each matrix, so that no row pays for a rotation.
+        to_summary = self.param("to_summary", normal(dim**-0.5), square)
+        summary_bias = self.param("summary_bias", nn.initializers.zeros, (1, 1, dim))
+        to_mixture = self.param("to_mixture", normal(dim**-0.5), (dim, self.bases))
+        mixture_bias = self.param("mixture_bias", nn.initializers.zeros, (1, 1, self.bases))
+
+        def summary_times(matrix: Array) -> Array:
+            # The matrices are multiplied first, so that no row pays for `z` or for a rotation.
+            return memory @ (to_summary @ matrix) + summary_bias @ matrix
+
         steering = Steering(
-            decay=nn.softmax(nn.Dense(self.bases)(summary)) @ rates,
-            control=summary @ (to_control @ basis),
-            offset=summary @ (basis.T @ to_offset),
+            decay=nn.softmax(summary_times(to_mixture) + mixture_bias) @ rates,
+            control=summary_times(to_control @ basis),
+            offset=summary_times(basis.T @ to_offset),
         )
         initial = Moments(initial_mean, self.initial_var * (jnp.exp(initial_log_var) + FLOOR))
         return initial, steering, Emission(basis.T @ from_state, jnp.exp(potential_log_var) + FLOOR)

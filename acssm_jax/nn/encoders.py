@@ -50,7 +50,7 @@ class ConvEncoder(nn.Module):
             shape = (size, size, maps.shape[0], self.channels)
             kernel = self.param(f"kernel_{layer}", nn.initializers.he_normal(), shape)
             bias = self.param(f"bias_{layer}", nn.initializers.zeros, (self.channels, 1, 1, 1))
-            # Bias and ReLU commute with the maximum, so they go after it, on a quarter of the cells.
+            # Bias and ReLU commute with the maximum, so they go after it, on fewer cells.
             pooled = conv_pool(maps, kernel.astype(self.dtype), stride)
             maps = nn.relu(pooled + bias.astype(self.dtype))
         features = maps.reshape(-1, batch * rows).T.reshape(batch, rows, -1)

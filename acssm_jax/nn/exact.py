@@ -61,7 +61,10 @@ class ExactModel(nn.Module):
             ]
         )
         settings = (self.time_scales, self.inner_scheme, self.rotate, self.dropout, self.dtype)
-        self.stack = [ExactLayer(self.coordinates, *settings) for _ in range(self.layers)]
+        self.stack = [
+            ExactLayer(self.coordinates, *settings, read=layer < self.layers - 1)
+            for layer in range(self.layers)
+        ]
         self.decoder = QuantileDecoder(
             self.outputs,
             self.classes,
@@ -82,10 +85,10 @@ class ExactModel(nn.Module):
         readout = self._read(self.tracks(context), queries)
         truth = likelihoods.known_values(answers)
         quantile = likelihoods.quantile_loss(readout.quantiles, soften(truth))
-        # Squared, but linear from ten standard units on, so that a wild value cannot steer the mean.
+        # Squared, but linear from ten standard units on, so that no wild value steers the mean.
         error = jnp.abs(unsoften(readout.mean) - truth)
         error = jnp.minimum(error, 10) * (2 * error - jnp.minimum(error, 10))
-        error *= np.float32(self.error_weights)[None, None]
+        error *= np.array(self.error_weights, np.float32)[None, None]
         terms = {
             "quantile": (quantile * answers.weights).sum(axis=(1, 2)),
             "error": (error * answers.weights).sum(axis=(1, 2)),
@@ -99,7 +102,7 @@ class ExactModel(nn.Module):
             raise InputError(
                 "this model smooths every layer; set streaming=True to carry its state"
             )
-        # Padding has a dt and a precision of zero, so the last row holds the last real one's moments.
+        # Padding has a dt and a precision of zero, so it repeats the last real row's moments.
         tracks = self.tracks(context, state)
         return [jax.tree.map(lambda x: x[:, -1], track.posterior.filtered) for track in tracks]
 

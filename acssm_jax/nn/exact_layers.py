@@ -28,6 +28,7 @@ class ExactLayer(nn.Module):
         time_scales: the shortest and longest memory to start from, in the unit of `dt`.
         scheme: "history" reads the filtered posterior and "full" the smoothed one.
         rotate: whether the coordinates oscillate, with learned frequencies.
+        read: whether to add to the rows. A last layer, of which only the track is used, need not.
     """
 
     coordinates: int
@@ -36,6 +37,7 @@ class ExactLayer(nn.Module):
     rotate: bool = False
     dropout: float = 0.0
     dtype: DTypeLike = jnp.float32
+    read: bool = True
 
     @nn.compact
     def __call__(
@@ -56,15 +58,17 @@ class ExactLayer(nn.Module):
 
         scales = np.geomspace(*self.time_scales, self.coordinates)
         # A precise potential would overwrite a slow coordinate at every row, leaving no memory.
-        start = np.float32(np.log(2 * scales[0] / scales))[None, None]
+        start = np.log(2 * scales[0] / scales).astype(np.float32)[None, None]
         precision = jnp.exp(jnp.minimum(log_precision + start, LOG_PRECISION_LIMIT))
         potentials = Potentials(mean, jnp.where(observed, precision, 0))
         periods = tuple(4 * scales) if self.rotate else ()
         track = Coordinates(tuple(scales), periods)(dt, potentials, initial)
+        if not self.read:
+            return rows, track
 
         moments = track.posterior.smoothed if self.scheme == "full" else track.posterior.filtered
-        read = jnp.concatenate([normed, *real_parts(moments.mean)], axis=-1)
-        hidden = nn.silu(nn.Dense(width, dtype=self.dtype)(read))
+        features = jnp.concatenate([normed, *real_parts(moments.mean)], axis=-1)
+        hidden = nn.silu(nn.Dense(width, dtype=self.dtype)(features))
         # One mask for all series keeps an update the same on any number of devices.
         drop = nn.Dropout(
             self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")

@@ -68,7 +68,7 @@ tuned_gru.defvjp(_forward, _backward)
 
 
 class GRU(nn.Module):
-    """A GRU over the context rows, then a linear layer. Padding comes last, so it needs no mask."""
+    """A GRU over the context rows. Padding comes last, so it needs no mask."""
 
     dtype: DTypeLike = jnp.float32
 
@@ -77,5 +77,4 @@ class GRU(nn.Module):
         width = rows.shape[-1]
         drives = nn.Dense(3 * width, dtype=self.dtype)(rows.swapaxes(0, 1))
         kernel = self.param("kernel", nn.initializers.normal(0.5 * width**-0.5), (width, 3 * width))
-        states = tuned_gru(drives, kernel.astype(self.dtype))
-        return nn.Dense(width, dtype=self.dtype)(states.swapaxes(0, 1))
+        return tuned_gru(drives, kernel.astype(self.dtype)).swapaxes(0, 1)

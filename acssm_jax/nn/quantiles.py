@@ -79,6 +79,16 @@ class QuantileDecoder(nn.Module):
         def widen(variables: Array) -> Outputs:
             return jnp.pad(variables, ((0, 0), (0, 0), (0, self.outputs - variables.shape[-1])))
 
+        def quick(name: str, count: int, size: int) -> Array:
+            """Numbers for each output that settle before the network has had time to overfit."""
+            return 10 * self.param(name, nn.initializers.zeros, (count, 1, 1, size))
+
+        def trust(name: str) -> Array:
+            """Each variable's logit for the held value, which falls as that grows stale."""
+            assert staleness is not None
+            level, fall = quick(f"{name}_trust", 2, staleness.shape[-1])
+            return level - 2 - (2 + fall) * staleness
+
         # A quarter, so that one optimiser step over all the hidden units is a small change.
         center, skew, log_spread, *log_gaps = (x / 4 for x in head("shape", 9, self.outputs))
         median = center
@@ -90,15 +100,17 @@ class QuantileDecoder(nn.Module):
             start = [0.1, 0.2, 0.3, 0.4] + [1.0] * cycles + [0.0] * cycles
             for weight, change, estimate in zip(start, changes, estimates, strict=True):
                 center += widen((weight + change / 4) * estimate)
-            # A value that seldom changes has the held one as its median, which a closed gate copies.
-            held = widen(nn.sigmoid(-2 - release))
-            median = center + held * (widen(estimates[0]) - center)
+            # A value that seldom changes has the held one as its median, which a gate copies.
+            held = widen(estimates[0]) - center
+            median = center + widen(nn.sigmoid(trust("median") - release)) * held
+            skew += widen(nn.sigmoid(trust("mean"))) * held
             log_spread += widen(0.5 * staleness)
 
         gaps = np.diff(NORMAL_SCORES) / 2
+        usual = quick("log_gaps", len(gaps), self.outputs) if self.outputs else 0 * gaps
         steps = [
-            gap * jnp.exp(jnp.minimum(log_spread + x, 4))
-            for gap, x in zip(gaps, log_gaps, strict=True)
+            gap * jnp.exp(jnp.minimum(log_spread + x + shift, 4))
+            for gap, x, shift in zip(gaps, log_gaps, usual, strict=True)
         ]
         quantiles = [median]
         for below, above in zip(steps[2::-1], steps[3:], strict=True):

@@ -21,7 +21,7 @@ class Track(NamedTuple):
     posterior: Posterior
 
     def at(self, queries: Queries, *, smooth: bool) -> Moments:
-        """The moments at each query: a step on from the filter, then a step back from the smoother."""
+        """Each query's moments: a step on from the filter, then one back from the smoother."""
         filtered = jax.tree.map(prepend, self.initial, self.posterior.filtered)
         mean, var = (take_rows(x, queries.seen) for x in filtered)
         gain, noise = self._step(queries.since)
@@ -64,13 +64,15 @@ class Coordinates(nn.Module):
     ) -> Track:
         """Condition on the potentials, from `initial` or else from the stationary law."""
         shape, zeros = (len(self.time_scales),), nn.initializers.zeros
-        rate = jnp.exp(self.param("log_rate", zeros, shape)) / np.float32(self.time_scales)
+        rate = jnp.exp(self.param("log_rate", zeros, shape)) / np.array(
+            self.time_scales, np.float32
+        )
         decay = rate
         if self.periods:
             # Over many turns a small change of frequency is a large one of phase, so the learned
             # change is measured in turns per time scale where that is the finer unit.
-            periods = np.float32(self.periods)
-            unit = 1 / np.maximum(periods, np.float32(self.time_scales))
+            periods = np.array(self.periods, np.float32)
+            unit = 1 / np.maximum(periods, np.array(self.time_scales, np.float32))
             frequency = 1 / periods + unit * self.param("detuning", zeros, shape)
             decay = jax.lax.complex(rate, -2 * jnp.pi * frequency)
         if initial is None:

@@ -72,7 +72,7 @@ def naive(
     values: Float[np.ndarray, "row variable"],
     fallback: Float[np.ndarray, " variable"],
 ) -> Float[np.ndarray, "query variable"]:
-    """Apply a baseline to each variable of `values`, with `fallback` where it has nothing to read."""
+    """Apply a baseline to each variable of `values`, with `fallback` where it finds none."""
     series, asked = episode.series, episode.asked
     owner = series.owner[asked]
     reach = series.offsets[owner + 1] if episode.horizon is None else episode.horizon

@@ -31,7 +31,7 @@ def _covering(sizes: Int[np.ndarray, "series 2"]) -> Shape:
 def choose_shapes(sizes: Int[np.ndarray, "series 2"], most: int) -> list[Shape]:
     """Choose up to `most` nested shapes that waste little padding. Each costs a compilation."""
     shapes = [_covering(sizes)]
-    levels = np.linspace(0.2, 0.95, 16)
+    levels = [*np.linspace(0.2, 0.95, 16), 0.99, 0.999]
     candidates = [_covering(row[None]) for row in np.quantile(sizes, levels, axis=0).astype(int)]
 
     def cost(ladder: list[Shape]) -> int:
@@ -46,18 +46,33 @@ def choose_shapes(sizes: Int[np.ndarray, "series 2"], most: int) -> list[Shape]:
 
 
 def _smallest_fit(sizes: Int[np.ndarray, "series 2"], shapes: list[Shape]) -> np.ndarray:
-    fits = (sizes[:, None] <= np.array(shapes)[None]).all(axis=-1)
+    fits = np.asarray((sizes[:, None] <= np.array(shapes)[None]).all(axis=-1))
     return np.where(fits.any(axis=1), fits.argmax(axis=1), len(shapes) - 1)
+
+
+def rounded_up(size: int) -> int:
+    """The next of a few sizes, so that calls on similar data reuse one compilation."""
+    step = 2 ** max((size - 1).bit_length() - (1 if size <= 32 else 3), 0)
+    return -(-size // step) * step
+
+
+def group_by_shape(
+    sizes: Int[np.ndarray, "series 2"], most: int
+) -> list[tuple[Int[np.ndarray, " member"], Shape]]:
+    """The series that each of up to `most` rounded shapes holds."""
+    shapes = [(rounded_up(rows), rounded_up(asked)) for rows, asked in choose_shapes(sizes, most)]
+    bucket = _smallest_fit(sizes, shapes)
+    return [(np.flatnonzero(bucket == index), shapes[index]) for index in np.unique(bucket)]
 
 
 def plan_batches(
     sizes: Int[np.ndarray, "series 2"],
     shapes: list[Shape],
     batch_size: int,
-    rng: np.random.Generator | None = None,
+    rng: np.random.Generator,
 ) -> list[tuple[Int[np.ndarray, " member"], Shape]]:
     """Group the series by shape. What a shape leaves over moves up, so only one batch is short."""
-    order = np.arange(len(sizes)) if rng is None else rng.permutation(len(sizes))
+    order = rng.permutation(len(sizes))
     bucket = _smallest_fit(sizes, shapes)
     order = order[np.argsort(bucket[order], kind="stable")]
     plan = []
@@ -68,7 +83,7 @@ def plan_batches(
         while (outgrown := sizes[members].max(axis=0) > shape).any():
             shape += outgrown * (shape // 4 + 1)
         plan.append((members, (int(shape[0]), int(shape[1]))))
-    return plan if rng is None else [plan[index] for index in rng.permutation(len(plan))]
+    return [plan[index] for index in rng.permutation(len(plan))]
 
 
 def slots(

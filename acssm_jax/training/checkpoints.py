@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 
 def _flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in config.items():
         flat |= (
             _flatten(value, f"{prefix}{name}.")
@@ -43,7 +43,7 @@ def claim(workdir: Path, config: dict[str, Any]) -> None:
             if found[name] != wanted.get(name):
                 raise InputError(
                     f"{workdir} holds a run whose {name} is {found[name]!r}, not "
-                    f"{wanted.get(name)!r}. Give that value to resume it, or use another work folder."
+                    f"{wanted.get(name)!r}. Give that value to resume, or use another work folder."
                 )
     if jax.process_count() > 1:
         multihost_utils.sync_global_devices("config checked")
@@ -72,7 +72,7 @@ def locked(workdir: Path) -> Iterator[None]:
 
 
 class Checkpoints:
-    """The newest checkpoint of a run: host arrays, which fit any device count, and JSON progress."""
+    """A run's newest checkpoint: host arrays, which fit any device count, and JSON progress."""
 
     def __init__(self, workdir: Path) -> None:
         options = ocp.CheckpointManagerOptions(max_to_keep=1, cleanup_tmp_directories=True)
@@ -104,9 +104,7 @@ class Checkpoints:
     def _read(self, epoch: int, item: str, how: Any) -> Any:
         try:
             return self._manager.restore(epoch, args=ocp.args.Composite(**{item: how}))[item]
-        except (
-            Exception
-        ) as error:  # Orbax and TensorStore raise many kinds, some as bare Exception.
+        except Exception as error:  # Orbax and TensorStore raise many kinds, even this bare one.
             raise InputError(
                 f"the checkpoint in {self._folder} cannot be read ({str(error)[:200]}). "
                 "Move that folder away to start again."

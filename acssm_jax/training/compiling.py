@@ -9,12 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     # The library that XLA hands work to is quick at matrix products, and slow at the sums over a
     # leading axis that fill a backward pass.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # A step is hundreds of small loops. Higher levels take longer over them, and gain nothing.
     "xla_backend_optimization_level": 1,
+    # The newer code generator needs six times the memory to compile a step, and runs it no faster.
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 

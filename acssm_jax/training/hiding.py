@@ -23,6 +23,8 @@ class Episode:
     horizon: Int[np.ndarray, " query"] | None = None
     # Which of each query's targets count; none for all.
     counted: Bool[np.ndarray, "query output"] | None = None
+    # The most context rows that any draw gives each series, so that all draws share their shapes.
+    room: Int[np.ndarray, " series"] | None = None
 
     @functools.cached_property
     def context(self) -> Int[np.ndarray, " shown_row"]:
@@ -42,7 +44,8 @@ class Episode:
     @property
     def sizes(self) -> Int[np.ndarray, "series 2"]:
         """Each series' numbers of context rows and of queries."""
-        return np.stack([np.diff(self.context_offsets), np.diff(self.query_offsets)], axis=1)
+        rows = np.diff(self.context_offsets) if self.room is None else self.room
+        return np.stack([rows, np.diff(self.query_offsets)], axis=1)
 
     @property
     def scored(self) -> Bool[np.ndarray, "query output"]:
@@ -111,6 +114,20 @@ def hide_around(
     weight = (latest - earliest[asked]) / (2 * spread)
     horizon = series.count_through(series.owner[asked], origin, inclusive=False)
     return dataclasses.replace(episode, weight=weight, horizon=horizon)
+
+
+def perturb(
+    episode: Episode, noise: float, shift: float, drop: float, rng: np.random.Generator
+) -> Episode:
+    """Jitter numeric inputs, each by `noise` and each series by `shift`, and `drop` some rows."""
+    series = episode.series
+    if series.values.ndim == 2:
+        offsets = rng.standard_normal((len(series), series.values.shape[1]), np.float32)
+        values = series.values + noise * rng.standard_normal(series.values.shape, np.float32)
+        values += shift * offsets[series.owner]
+        series = dataclasses.replace(series, values=values)
+    shown = episode.shown & (rng.random((len(series.time), 1)) >= drop)
+    return dataclasses.replace(episode, series=series, shown=shown, room=episode.sizes[:, 0])
 
 
 def ask_everywhere(episode: Episode) -> Episode:

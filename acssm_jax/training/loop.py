@@ -24,7 +24,7 @@ from acssm_jax.training.optimizers import Settings, learning_rate, make_optimize
 from acssm_jax.training.progress import Progress
 from acssm_jax.training.step import (
     Weights,
-    initialize,
+    first_weights,
     local_batch,
     pmapped_step,
     replicate,
@@ -56,8 +56,7 @@ class Epochs:
         self.steps = math.ceil(len(first.series) / settings.batch_size)
         self._shapes = choose_shapes(first.sizes, settings.buckets)
         optimizer = make_optimizer(settings)
-        params = initialize(model, first, settings.seed)
-        self.start = Weights(params, jax.device_get(Compiled(jax.jit(optimizer.init))(params)))
+        self.start = first_weights(model, optimizer, first, settings.seed)
         self._step = Compiled(pmapped_step(model, optimizer))
 
     def run(
@@ -68,7 +67,8 @@ class Epochs:
         rng = np.random.default_rng([settings.seed, epoch])
         episode = self._draw(rng)
         plan = plan_batches(episode.sizes, self._shapes, settings.batch_size, rng)
-        weights, sums = replicate(weights), []
+        weights = replicate(weights)
+        sums: list[dict[str, jax.Array]] = []
         for step, (members, shape) in enumerate(plan, start=(epoch - 1) * self.steps):
             places = spread(members, settings.batch_size, settings.micro_batch)
             seed = np.array([settings.seed, step], np.int32)

@@ -12,8 +12,8 @@ MODELS: dict[str, type[Model]] = {"amortized": AmortizedModel, "exact": ExactMod
 
 def build_model(kind: str, fields: dict[str, Any]) -> Model:
     """Make a model from fields that may have passed through JSON, which has no tuples."""
-    frozen = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
-    return MODELS[kind](**frozen)
+    tuples = {name: tuple(x) for name, x in fields.items() if isinstance(x, list)}
+    return MODELS[kind](**(fields | tuples))
 
 
 def model_fields(model: Model) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Showing how training goes: a bar on a terminal, and one plain line an epoch elsewhere."""
 
 import sys
-import time
 
 import jax
 from tqdm import tqdm
@@ -11,7 +10,7 @@ class Progress:
     """Progress on standard error. Only the first process shows any."""
 
     def __init__(self, done: int, epochs: int, steps_per_epoch: int, *, quiet: bool) -> None:
-        self._first, self._epochs, self._start = done, epochs, time.monotonic()
+        self._epochs = epochs
         self._quiet = quiet or jax.process_index() != 0
         self._bar = tqdm(
             initial=done * steps_per_epoch,
@@ -36,7 +35,7 @@ class Progress:
             f"{name} {record[name]:.5g}" for name in ("loss", "valid") if name in record
         )
         if self._bar.disable:
-            left = (time.monotonic() - self._start) / (epoch - self._first) * (self._epochs - epoch)
+            left = record["seconds"] * (self._epochs - epoch)
             self.say(f"epoch {epoch}/{self._epochs}: {scores}, {tqdm.format_interval(left)} left")
         else:
             self._bar.set_postfix_str(f"epoch {epoch}, {scores}")

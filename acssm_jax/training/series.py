@@ -55,9 +55,12 @@ class Series:
 
     def stretches(self, starts: Int[np.ndarray, " n"], stops: Int[np.ndarray, " n"]) -> Self:
         """Make a series of each range of rows. A range stays within one series."""
-        rows = ranges(starts, stops)
+        return self.take(ranges(starts, stops), stops - starts)
+
+    def take(self, rows: Int[np.ndarray, " row"], lengths: Int[np.ndarray, " n"]) -> Self:
+        """Make series of these `lengths` from the flat `rows`."""
         fields = (self.time, self.values, self.targets, self.labels, self.covariates)
-        return type(self)(offsets_of(stops - starts), *(field[rows] for field in fields))
+        return type(self)(offsets_of(lengths), *(field[rows] for field in fields))
 
     def select(self, index: Int[np.ndarray, " n"]) -> Self:
         """The series at `index`."""
@@ -78,17 +81,10 @@ class Scaling(NamedTuple):
     offset: Float[np.ndarray, " variable"]
     scale: Float[np.ndarray, " variable"]
 
-    def apply(
-        self, values: Float[np.ndarray, "*row variable"]
-    ) -> Float[np.ndarray, "*row variable"]:
-        """From original units to scaled ones, subtracting in float64."""
-        return ((values - self.offset) / self.scale).astype(np.float32)
-
-    def undo(
-        self, values: Float[np.ndarray, "*row variable"]
-    ) -> Float[np.ndarray, "*row variable"]:
-        """From scaled units to original ones."""
-        return values * self.scale + self.offset
+    def apply(self, values: Float[np.ndarray, "row variable"]) -> Float[np.ndarray, "row variable"]:
+        """From original units to scaled float32 ones, subtracting in float64."""
+        scaled = np.subtract(values, self.offset, out=np.empty(values.shape, np.float32))
+        return np.divide(scaled, self.scale, out=scaled)
 
 
 def _columns(values: Float[np.ndarray, "row variable"]) -> list[Float[np.ndarray, " value"]]:

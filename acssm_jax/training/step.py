@@ -17,8 +17,8 @@ from acssm_jax.training.batching import (
     Batch,
     Shape,
     assemble,
-    choose_shapes,
-    plan_batches,
+    group_by_shape,
+    rounded_up,
     slots,
 )
 from acssm_jax.training.compiling import Compiled
@@ -26,6 +26,8 @@ from acssm_jax.training.hiding import Episode
 from acssm_jax.training.models import Model
 
 AXIS = "devices"
+# The context rows and queries that a CPU device predicts in one call: they fit in its cache.
+PREDICTED_ROWS = 2048
 
 
 class Weights(NamedTuple):
@@ -82,6 +84,14 @@ def initialize(model: Model, episode: Episode, seed: int) -> PyTree:
     )
 
 
+def first_weights(
+    model: Model, optimizer: optax.GradientTransformation, episode: Episode, seed: int
+) -> Weights:
+    """The first parameters, with the optimiser's first state, on the host."""
+    params = initialize(model, episode, seed)
+    return Weights(params, jax.device_get(Compiled(jax.jit(optimizer.init))(params)))
+
+
 def train_step(
     model: Model,
     optimizer: optax.GradientTransformation,
@@ -116,38 +126,38 @@ def pmapped_step(model: Model, optimizer: optax.GradientTransformation) -> Any:
     return jax.pmap(functools.partial(train_step, model, optimizer), axis_name=AXIS)
 
 
-@functools.lru_cache(maxsize=8)
-def pmapped_predict(model: Model) -> Compiled:
+def pmapped_predict(model: Model) -> Any:
     """The model's prediction for each local device's pieces of a batch."""
 
     def run(params: PyTree, batch: Batch) -> Prediction:
         return jax.lax.map(lambda piece: model.apply({"params": params}, *piece[:2]), batch)
 
-    return Compiled(jax.pmap(run))
+    return jax.pmap(run)
 
 
-def predict(
-    model: Model,
-    params: PyTree,
-    episode: Episode,
-    batch_size: int,
-    micro_batch: int = 0,
-    shapes: int = 1,
-) -> Prediction:
+@functools.lru_cache(maxsize=8)
+def _compiled_predict(model: Model) -> Compiled:
+    return Compiled(pmapped_predict(model))
+
+
+def predict(model: Model, params: PyTree, episode: Episode, buckets: int = 1) -> Prediction:
     """Predict at each of the episode's queries, in their order. Every process gets all of them."""
     params = replicate(params)
+    rows_at_once = PREDICTED_ROWS * (1 if jax.default_backend() == "cpu" else 16)
     result = None
-    for members, shape in plan_batches(
-        episode.sizes, choose_shapes(episode.sizes, shapes), batch_size
-    ):
-        places = spread(members, batch_size, micro_batch)
-        found = jax.device_get(pmapped_predict(model)(params, local_batch(episode, places, shape)))
-        if jax.process_count() > 1:
-            found = multihost_utils.process_allgather(found, tiled=True)
-        if result is None:
-            result = [np.empty((len(episode.asked), *x.shape[4:]), x.dtype) for x in found]
-        index, real = slots(episode.query_offsets, places.ravel(), shape[1])
-        for flat, padded in zip(result, found, strict=True):
-            flat[index[real]] = padded.reshape(*real.shape, *flat.shape[1:])[real]
+    for group, shape in group_by_shape(episode.sizes, buckets):
+        share = rounded_up(-(-len(group) // jax.device_count()))
+        size = jax.device_count() * max(min(share, rows_at_once // sum(shape)), 1)
+        for start in range(0, len(group), size):
+            places = spread(group[start : start + size], size, 0)
+            batch = local_batch(episode, places, shape)
+            found = jax.device_get(_compiled_predict(model)(params, batch))
+            if jax.process_count() > 1:
+                found = multihost_utils.process_allgather(found, tiled=True)
+            if result is None:
+                result = [np.empty((len(episode.asked), *x.shape[4:]), x.dtype) for x in found]
+            index, real = slots(episode.query_offsets, places.ravel(), shape[1])
+            for flat, padded in zip(result, found, strict=True):
+                flat[index[real]] = padded.reshape(*real.shape, *flat.shape[1:])[real]
     assert result is not None, "an episode has at least one series"
     return Prediction(*result)

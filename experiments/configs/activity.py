@@ -16,8 +16,11 @@ def get_config(words: str = "") -> ConfigDict:
         config.network.update(dropout=0.2, time_scale=1 / 221, initial_var=1.0)
         config.training.update(learning_rate=1e-3, weight_decay=0.01)
     else:
-        config.epochs, config.batch_size = 30, 64
-        config.network.update(time_scales=(3.0, 150.0), width=96, coordinates=48, layers=2)
-        config.network.update(decoder_width=96, decoder_depth=1)
+        config.epochs, config.batch_size = 16, 64
+        config.network.update(time_scales=(3.0, 150.0), rotate=True, decoder_width=96)
         config.training.update(optimizer="muon", learning_rate=5e-3, weight_decay=0.05)
+        if config.protocol == "strict":
+            # New recordings differ from the fifteen in training far more than new windows do.
+            config.data.update(noise=0.25, drop=0.15)
+            config.network.dropout, config.training.weight_decay = 0.1, 0.3
     return config

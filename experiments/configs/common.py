@@ -47,7 +47,11 @@ def base_config(dataset: str, words: str, tasks: tuple[str, ...]) -> ConfigDict:
         "cut_step": 0,
         "cut_spread": 0.0,
         "most_queries": 0,
+        "noise": 0.0,
+        "shift": 0.0,
+        "drop": 0.0,
         "periods": (),
+        "find_cycles": False,
         "season": 0.0,
         "most_series": 0,
     }

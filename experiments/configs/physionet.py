@@ -9,15 +9,18 @@ def get_config(words: str = "") -> ConfigDict:
     config = base_config("physionet", words, tasks=("extrapolation", "interpolation"))
     config.data.update(cut_time=24.0, zero_counts=config.protocol == "paper")
     config.batch_size = 100
-    config.training.update(buckets=3, micro_batch=25, clip_norm=0.0)
+    config.training.update(micro_batch=25, optimizer="muon")
 
     if config.model == "amortized":
-        config.epochs = 50
+        config.epochs = 20 if config.task == "extrapolation" else 24
         config.network.update(width=24, bases=20, time_scale=0.2)
-        config.training.update(learning_rate=3e-3)
+        config.training.update(learning_rate=6e-3, buckets=3)
     else:
-        config.epochs = 20
+        config.epochs = 8 if config.task == "extrapolation" else 10
         config.data.update(cut_spread=10.0, most_queries=32, periods=(24.0, 192.0))
         config.network.update(time_scales=(0.5, 24.0), clip=12.0)
-        config.training.update(optimizer="muon", learning_rate=5e-3, weight_decay=0.05)
+        config.training.update(learning_rate=5e-3, weight_decay=0.05, buckets=2)
+        if config.task == "extrapolation":
+            # The second day is mostly noise, which a free network soon learns by heart.
+            config.data.drop, config.network.dropout, config.training.weight_decay = 0.1, 0.2, 0.3
     return config

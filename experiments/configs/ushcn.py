@@ -10,16 +10,18 @@ YEAR = 365.25
 def get_config(words: str = "") -> ConfigDict:
     config = base_config("ushcn", words, tasks=("extrapolation", "interpolation"))
     config.data.update(cut_step=365, season=YEAR)
-    config.batch_size = 50
 
     if config.model == "amortized":
-        config.epochs = 50
-        if config.task == "extrapolation":
-            config.data.periods = (YEAR, YEAR / 2)
+        config.epochs, config.batch_size = 14, 25
         config.network.update(width=20, bases=20, time_scale=0.3)
-        config.training.update(learning_rate=3e-3, micro_batch=13)
+        config.training.update(optimizer="muon", learning_rate=8e-3, micro_batch=13)
+        if config.task == "interpolation":
+            config.epochs, config.batch_size = 10, 8
+            config.training.update(learning_rate=6e-3, micro_batch=4)
+        else:
+            config.data.periods = (YEAR, YEAR / 2)
     else:
-        config.epochs = 40
+        config.epochs = 30
         config.batch_size = 16
         config.data.update(cut_spread=200.0, most_queries=192, periods=(YEAR, YEAR / 2))
         config.network.update(time_scales=(1.0, 365.0), cycles=(YEAR, YEAR / 2))

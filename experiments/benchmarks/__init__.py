@@ -1,0 +1,1 @@
+"""The cases that `experiments.benchmark` times, and how it times them."""

@@ -1,0 +1,121 @@
+"""The core's value and gradient by each method, beside the formulas under a plain scan."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from acssm_jax import Moments, Potentials, condition, moments_scan
+from experiments.benchmarks.timing import Case, Rival
+
+METHODS = ("associative", "sequential", "auto")
+# Batch, length and width: USHCN's, Activity's, and one long series.
+FIXED = [(50, 730, 20), (256, 50, 288), (1, 65_536, 32)]
+SWEEPS = {
+    "length": [(1, length, 8) for length in (10_000, 100_000, 1_000_000)],
+    "width": [(8, 1000, width) for width in (4, 32, 256)],
+    "batch": [(batch, 1000, 16) for batch in (1, 16, 256)],
+}
+
+
+def _affine_scan(multiplier: Array, offset: Array, start: Array, reverse: bool = False) -> Array:
+    def compose(first: tuple, second: tuple) -> tuple:
+        return second[0] * first[0], second[0] * first[1] + second[1]
+
+    multiplier, offset = jax.lax.associative_scan(compose, (multiplier, offset), reverse, axis=1)
+    return multiplier * start + offset
+
+
+def _plain_step(dt: Array, decay: Array, control: Array) -> tuple[Array, Array, Array]:
+    kept = jnp.exp(-decay * dt[..., None])
+    return kept, control * (1 - kept) / decay, (1 - kept**2) / (2 * decay)
+
+
+def plain_moments(dt: Array, decay: Array, control: Array, initial: Moments) -> Moments:
+    """The paper's formulas, as one would first write them."""
+    kept, offset, noise = _plain_step(dt, decay, control)
+    return Moments(
+        _affine_scan(kept, offset, initial.mean), _affine_scan(kept**2, noise, initial.var)
+    )
+
+
+def plain_smoother(
+    dt: Array, decay: Array, control: Array, initial: Moments, potentials: Potentials
+) -> Moments:
+    """The parallel Kalman smoother of Sarkka and Garcia-Fernandez (2021), in scalars."""
+    kept, offset, noise = _plain_step(dt, decay, control)
+    seen, precision = potentials
+    scale = 1 / (1 + noise * precision)
+    pull = kept * precision * scale
+    elements = (
+        kept * scale,
+        (offset + noise * precision * seen) * scale,
+        noise * scale,
+        pull * (seen - offset),
+        pull * kept,
+    )
+
+    def compose(first: tuple, second: tuple) -> tuple:
+        (a1, b1, c1, e1, j1), (a2, b2, c2, e2, j2) = first, second
+        k = 1 / (1 + c1 * j2)
+        moments = a2 * k * a1, a2 * k * (b1 + c1 * e2) + b2, a2**2 * k * c1 + c2
+        return *moments, a1 * k * (e2 - j2 * b1) + e1, a1**2 * k * j2 + j1
+
+    prefixes = jax.lax.associative_scan(compose, elements, axis=1)
+    _, mean, var, _, _ = compose((0, *initial, 0, 0), prefixes)
+    kept, offset, noise = (jnp.roll(x, -1, axis=1) for x in (kept, offset, noise))
+    gain = (var * kept / (kept**2 * var + noise)).at[:, -1].set(0)
+    return Moments(
+        _affine_scan(gain, mean - gain * (kept * mean + offset), jnp.zeros(()), reverse=True),
+        _affine_scan(gain**2, var * (1 - gain * kept), jnp.zeros(()), reverse=True),
+    )
+
+
+def _smoothed(*args: Array, method: str) -> Moments:
+    return condition(*args, method=method).smoothed
+
+
+def problem(batch: int, length: int, width: int) -> tuple:
+    """Made-up `dt`, `decay`, `control`, `initial` and `potentials`."""
+    rng, shape = np.random.default_rng(0), (batch, length, width)
+    dt, decay, precision = (rng.random(x, np.float32) + 0.1 for x in (shape[:2], shape, shape))
+    control, seen = (rng.standard_normal(shape, np.float32) for _ in range(2))
+    initial = Moments(jnp.zeros(width), jnp.ones(width))
+    return jax.device_put((dt, decay, control, initial, Potentials(seen, precision)))  # type: ignore[arg-type]
+
+
+def _with_gradient(function: Callable[..., Moments]) -> Callable:
+    def total(*args: Array) -> Array:
+        mean, var = function(*args)
+        return (mean**2 + var**2).sum()
+
+    return jax.jit(jax.value_and_grad(total, argnums=(1, 2)))
+
+
+def _rivals(
+    subject: str, shape: tuple[int, int, int], methods: tuple[str, ...]
+) -> dict[str, Rival]:
+    plain: Callable
+    ours: Callable
+    plain, ours, count = (
+        (plain_moments, moments_scan, 4)
+        if subject == "moments_scan"
+        else (plain_smoother, _smoothed, 5)
+    )
+    functions = {"plain": plain} | {m: functools.partial(ours, method=m) for m in METHODS}
+    args = problem(*shape)[:count]
+    return {name: Rival(_with_gradient(functions[name]), args) for name in methods}
+
+
+def cases(quick: bool, methods: tuple[str, ...]) -> list[Case]:
+    """Both functions, at the fixed shapes and along each sweep."""
+    sweeps = {"length": [(1, 64, 8), (1, 512, 8)]} if quick else {"": FIXED, **SWEEPS}
+    return [
+        Case(subject, sweep, *shape, functools.partial(_rivals, subject, shape, methods))
+        for subject in ("moments_scan", "condition")
+        for sweep, shapes in sweeps.items()
+        for shape in shapes
+    ]
