@@ -1,20 +1,14 @@
-"""The `acssm` command. Each subcommand imports what it needs, so that `--help` answers at once."""
+"""The `acssm` command. It imports little before parsing, so that `--help` answers at once."""
 
 import argparse
 import io
-import json
 import os
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
 
 from acssm_jax.errors import InputError
-
-if TYPE_CHECKING:
-    from acssm_jax.tables.io import Columns
-
-_ROLES = ("time", "id", "values", "variable", "value", "target", "target_kind")
-_READING = ("missing", "date_order", "time_zone", "time_unit", "decimal", "encoding", "sheet")
+from acssm_jax.training import runtime
 
 
 def add_column_flags(parser: argparse.ArgumentParser) -> None:
@@ -57,35 +51,45 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
-def columns_from(args: argparse.Namespace) -> "Columns":
-    from acssm_jax.tables.io import Columns
-
-    return Columns(**{name: getattr(args, name) for name in _ROLES}, **reading_choices(args))
-
-
-def reading_choices(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the reading flags as keywords for `read_against` and `read_queries`."""
-    return {name: getattr(args, name) for name in _READING}
-
-
-def _inspect(args: argparse.Namespace) -> None:
-    from acssm_jax.tables.io import describe, read_table, summarize
-
-    table = read_table(args.table, columns_from(args))
-    print(json.dumps(summarize(table), indent=2, allow_nan=False) if args.json else describe(table))
+def _add_predict_flags(parser: argparse.ArgumentParser) -> None:
+    when = parser.add_mutually_exclusive_group(required=True).add_argument
+    when("--at", metavar="QUERIES", help="a table of the ids and times to predict at")
+    when("--horizon", metavar="H", help="forecast this far past each series' end: 24, or 36h")
+    when("--impute", action="store_true", help="fill the gaps in TABLE's own rows")
+    add = parser.add_argument
+    add("--every", metavar="S", help="the step between forecasts, with --horizon")
+    add("--out", required=True, type=Path, metavar="FILE", help="a .csv, .tsv or .parquet file")
+    add("--samples", type=int, metavar="N", help="write N joint paths instead of quantiles")
+    add("--seed", type=int, default=0, metavar="N", help="the paths' seed")
+    add("--plot", type=Path, metavar="PNG", help="also draw the first few series")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="acssm", description="Forecasts with intervals, from a table of irregular time series."
     )
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
 
-    inspect = commands.add_parser("inspect", help="say how a table is read")
-    inspect.add_argument("table", metavar="TABLE", help="CSV, TSV (also gzipped), Parquet or Excel")
-    add_column_flags(inspect)
-    inspect.add_argument("--json", action="store_true", help="print JSON")
-    inspect.set_defaults(run=_inspect)
+    def command(name: str, summary: str, *, saved: bool) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        if saved:
+            sub.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
+        sub.add_argument("table", metavar="TABLE", help="CSV, TSV (also gzipped), Parquet or Excel")
+        (add_reading_flags if saved else add_column_flags)(sub)
+        return sub
+
+    inspect = command("inspect", "say how a table is read", saved=False)
+    add = command("fit", "fit a model, and score it on held-out data", saved=False).add_argument
+    add("--out", required=True, type=Path, metavar="MODEL", help="the folder to save it in")
+    add("--model", choices=("exact", "amortized"), default="exact", help="default: exact")
+    add("--epochs", type=int, metavar="N", help="the most epochs (default: by the table's size)")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    _add_predict_flags(command("predict", "forecast, or fill gaps", saved=True))
+    evaluate = command("evaluate", "score a model beside naive baselines", saved=True)
+    for sub in (inspect, evaluate):
+        sub.add_argument("--json", action="store_true", help="print JSON")
+    example = commands.add_parser("example", help="write a made-up table to try the commands on")
+    example.add_argument("out", type=Path, metavar="FILE", help="such as weather.csv")
     return parser
 
 
@@ -107,7 +111,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # users' names, on an ASCII terminal
     try:
-        args.run(args)
+        if args.command in ("fit", "predict", "evaluate") and "jax" not in sys.modules:
+            runtime.configure()
+        from acssm_jax.tables import commands
+
+        getattr(commands, args.command)(args)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python's last flush must not fail as well.
@@ -120,5 +128,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("acssm: out of memory. Keep fewer series or columns.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
+        if args.command == "fit":
+            print("\nacssm: stopped. The same command resumes.", file=sys.stderr)
         return 130
     return 0
