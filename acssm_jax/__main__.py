@@ -1,0 +1,6 @@
+"""`python -m acssm_jax` is the `acssm` command."""
+
+from acssm_jax.tables.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
