@@ -15,18 +15,19 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # A step is hundreds of small loops. Higher levels take longer over them, and gain nothing.
     "xla_backend_optimization_level": 1,
-    # The newer code generator needs six times the memory to compile a step, and runs it no faster.
-    "xla_cpu_use_fusion_emitters": False,
 }
+# XLA's older code generator compiles a step sooner, in a sixth of the memory. It runs most steps
+# as fast as the newer one, but those with large concatenations, such as a convolution's, slower.
+QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(quick: bool = True) -> dict[str, Any]:
     """The CPU options that this XLA knows and the user has not set. None on an accelerator."""
     if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
         return {}
     options = {}
-    for name, value in CPU_OPTIONS.items():
+    for name, value in (CPU_OPTIONS | (QUICK_OPTIONS if quick else {})).items():
         if name not in os.environ.get("XLA_FLAGS", ""):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 jax.jit(lambda: 0).lower().compile({name: value})
@@ -37,8 +38,8 @@ def compiler_options() -> dict[str, Any]:
 class Compiled:
     """A jitted or pmapped function, compiled once for each shape of its arguments."""
 
-    def __init__(self, function: Any) -> None:
-        self._function = function
+    def __init__(self, function: Any, quick: bool = True) -> None:
+        self._function, self._quick = function, quick
         self._by_shape: dict[tuple, Any] = {}
         self.compile_seconds = 0.0
 
@@ -48,6 +49,7 @@ class Compiled:
         shapes = (structure, *((np.shape(leaf), leaf.dtype) for leaf in leaves))
         if shapes not in self._by_shape:
             began = time.perf_counter()
-            self._by_shape[shapes] = self._function.lower(*args).compile(compiler_options())
+            options = compiler_options(self._quick)
+            self._by_shape[shapes] = self._function.lower(*args).compile(options)
             self.compile_seconds += time.perf_counter() - began
         return self._by_shape[shapes](*args)

@@ -57,7 +57,7 @@ class Epochs:
         self._shapes = choose_shapes(first.sizes, settings.buckets)
         optimizer = make_optimizer(settings)
         self.start = first_weights(model, optimizer, first, settings.seed)
-        self._step = Compiled(pmapped_step(model, optimizer))
+        self._step = Compiled(pmapped_step(model, optimizer), settings.quick_compile)
 
     def run(
         self, weights: Weights, epoch: int, on_step: Callable[[], None] = lambda: None

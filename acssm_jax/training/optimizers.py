@@ -25,6 +25,7 @@ class Settings:
     buckets: int = 1
     validate_every: int = 1
     patience: int = 0
+    quick_compile: bool = True
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():

@@ -74,10 +74,10 @@ def _rivals(config: ConfigDict, batch: int, length: int) -> dict[str, Rival]:
     weights, seed, rate = step.replicate((weights, np.zeros(2, np.int32), np.float32(1e-3)))
     # Placed once, so that no run pays for a copy from the host.
     weights, trained, asked = jax.pmap(lambda *args: args)(weights, trained, asked)
-    update, options = step.pmapped_step(model, optimizer), compiler_options()
+    update, options = step.pmapped_step(model, optimizer), compiler_options(settings.quick_compile)
     return {
         "train step": Rival(update, (weights, trained, seed, rate), options),
-        "predict": Rival(step.pmapped_predict(model), (weights.params, asked), options),
+        "predict": Rival(step.pmapped_predict(model), (weights.params, asked), compiler_options()),
     }
 
 

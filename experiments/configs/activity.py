@@ -14,7 +14,7 @@ def get_config(words: str = "") -> ConfigDict:
         config.epochs, config.batch_size = 40, 256
         config.network.update(width=288, bases=256, blocks=1, encoder_depth=1, decoder_depth=0)
         config.network.update(dropout=0.2, time_scale=1 / 221, initial_var=1.0)
-        config.training.update(learning_rate=1e-3, weight_decay=0.01)
+        config.training.update(learning_rate=1e-3, weight_decay=0.01, quick_compile=False)
     else:
         config.epochs, config.batch_size = 16, 64
         config.network.update(time_scales=(3.0, 150.0), rotate=True, decoder_width=96)

@@ -7,7 +7,7 @@ from experiments.configs.common import base_config
 
 def get_config(words: str = "") -> ConfigDict:
     config = base_config("pendulum", words, tasks=("regression",))
-    config.training.update(micro_batch=5)
+    config.training.update(micro_batch=5, quick_compile=False)
 
     if config.model == "amortized":
         config.epochs, config.batch_size = 45, 25
