@@ -16,7 +16,7 @@ def get_config(words: str = "") -> ConfigDict:
         config.network.update(width=24, bases=20, time_scale=0.2)
         config.training.update(learning_rate=6e-3, buckets=3)
     else:
-        config.epochs = 8 if config.task == "extrapolation" else 10
+        config.epochs = 8 if config.task == "extrapolation" else 18
         config.data.update(cut_spread=10.0, most_queries=32, periods=(24.0, 192.0))
         config.network.update(time_scales=(0.5, 24.0), clip=12.0)
         config.training.update(learning_rate=5e-3, weight_decay=0.05, buckets=2)
