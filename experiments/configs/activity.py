@@ -18,9 +18,14 @@ def get_config(words: str = "") -> ConfigDict:
     else:
         config.epochs, config.batch_size = 16, 64
         config.network.update(time_scales=(3.0, 150.0), rotate=True, decoder_width=96)
-        config.training.update(optimizer="muon", learning_rate=5e-3, weight_decay=0.05)
+        config.training.update(optimizer="muon", learning_rate=5e-3)
         if config.protocol == "strict":
             # New recordings differ from the fifteen in training far more than new windows do.
             config.data.update(noise=0.25, drop=0.15)
             config.network.dropout, config.training.weight_decay = 0.1, 0.3
+        else:
+            config.epochs = 30
+            config.data.update(noise=0.1, drop=0.1)
+            config.network.update(width=96, coordinates=48)
+            config.training.update(weight_decay=0.1, quick_compile=False)
     return config
