@@ -1,7 +1,6 @@
 """Time the core and both models on whatever back end JAX finds."""
 
 import argparse
-import contextlib
 import itertools
 import re
 from pathlib import Path
@@ -94,19 +93,18 @@ def main(argv: list[str] | None = None) -> None:
     print(title, *itertools.starmap("{} {}".format, about["libraries"].items()), sep=", ")
     print(f"Scans are timed with their gradient, on one device; models on all.\n\n{HEADER}")
     records: list[Record] = []
-    with jax.profiler.trace(args.trace) if args.trace else contextlib.nullcontext():
-        for case in chosen:
-            try:
-                found = timing.measure(case, args.repeats)
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
-                    raise
-                print(f"{case.name}: does not fit in memory")
-                continue
-            print(*map(_line, found), sep="\n", flush=True)
-            records += found
-            if args.json:
-                write_json(args.json, about | {"dtype": args.dtype, "records": records})
+    for case in chosen:
+        try:
+            found = timing.measure(case, args.repeats, args.trace)
+        except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            print(f"{case.name}: does not fit in memory")
+            continue
+        print(*map(_line, found), sep="\n", flush=True)
+        records += found
+        if args.json:
+            write_json(args.json, about | {"dtype": args.dtype, "records": records})
     if plot:
         _plot(records, title, plot)
 

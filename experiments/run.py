@@ -57,7 +57,11 @@ def _joined(argv: list[str]) -> list[str]:
 def _parse(argv: list[str]) -> list[str]:
     argv = [re.sub("(?<=^--config=).*", lambda spec: _located(spec[0]), x) for x in _joined(argv)]
     try:
-        rest = app.parse_flags_with_usage(argv)
+        rest = flags.FLAGS(argv)
+    except flags.Error as error:
+        # What a config file raises comes wrapped in its traceback, whose last line is the cause.
+        cause = str(error).strip().splitlines()[-1].rpartition("InputError: ")[2]
+        raise InputError(f"{cause} See --help.") from error
     except (AttributeError, KeyError, TypeError) as error:  # ml-collections' word for a bad field.
         raise InputError(f"a --config.FIELD flag is wrong: {error}") from error
     if rest[1:]:

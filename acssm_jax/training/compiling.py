@@ -49,6 +49,11 @@ class Compiled:
         shapes = (structure, *((np.shape(leaf), leaf.dtype) for leaf in leaves))
         if shapes not in self._by_shape:
             began = time.perf_counter()
+            if jax.process_count() > 1:
+                # Compiled ahead of time, a pmap would want all processes' arrays, not this one's.
+                self._by_shape[shapes], result = self._function, self._function(*args)
+                self.compile_seconds += time.perf_counter() - began
+                return result
             options = compiler_options(self._quick)
             self._by_shape[shapes] = self._function.lower(*args).compile(options)
             self.compile_seconds += time.perf_counter() - began

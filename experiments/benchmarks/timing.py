@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +42,7 @@ def _peak_megabytes(compiled: Any) -> float | None:
     return (total - sizes.alias_size_in_bytes) / 1e6
 
 
-def measure(case: Case, repeats: int) -> list[dict[str, Any]]:
+def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[str, Any]]:
     """One record for each rival: compile time, the median run with its quartiles, and memory."""
     calls = []
     records: list[dict[str, Any]] = []
@@ -59,9 +60,14 @@ def measure(case: Case, repeats: int) -> list[dict[str, Any]]:
     for repeat, rival in np.ndindex(times.shape):
         compiled, args = calls[rival]
         began = time.perf_counter()
-        with jax.profiler.TraceAnnotation(f"{case.name} {records[rival]['method']}"):
-            jax.block_until_ready(compiled(*args))
+        jax.block_until_ready(compiled(*args))
         times[repeat, rival] = 1e3 * (time.perf_counter() - began)
+    if trace:
+        # One more run each: tracing would slow the timed ones.
+        with jax.profiler.trace(trace / case.name.replace(" ", "-")):
+            for (compiled, args), record in zip(calls, records, strict=True):
+                with jax.profiler.TraceAnnotation(record["method"]):
+                    jax.block_until_ready(compiled(*args))
     low, median, high = np.quantile(times, [0.25, 0.5, 0.75], axis=0).tolist()
     for k, record in enumerate(records):
         record |= {"median_ms": median[k], "q25_ms": low[k], "q75_ms": high[k]}
