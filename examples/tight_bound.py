@@ -33,7 +33,10 @@ def cost(table: Float[Array, "2 3 knot"], key: Array, feedback: bool) -> Array:
 @jax.jit
 def learn(feedback: bool) -> Float[Array, " step"]:
     """The cost at each step of Adam, each time on fresh paths."""
-    optimizer, table = optax.adam(optax.cosine_decay_schedule(0.05, STEPS)), jnp.zeros((2, 3, KNOTS))
+    optimizer, table = (
+        optax.adam(optax.cosine_decay_schedule(0.05, STEPS)),
+        jnp.zeros((2, 3, KNOTS)),
+    )
 
     def step(carry: tuple, key: Array) -> tuple[tuple, Array]:
         value, gradient = jax.value_and_grad(cost)(carry[0], key, feedback)

@@ -110,7 +110,10 @@ class Recipe:
 
     def standardised(self, values: Float[np.ndarray, "row column"]) -> np.ndarray:
         """The variables, or all outputs, as the model reads them."""
-        return Scaling(*(x[: values.shape[1]] for x in self.scaling)).apply(values)
+        with np.errstate(over="ignore"):
+            scaled = Scaling(*(x[: values.shape[1]] for x in self.scaling)).apply(values)
+        # A value such as 1e99 must stay finite in float32, squared.
+        return scaled.clip(-1e9, 1e9, out=scaled)
 
     def covariates(
         self, time: Float[np.ndarray, " row"], origin: Float[np.ndarray, " #row"] | float

@@ -77,6 +77,8 @@ class Stream:
 
     def update(self, rows: Source, **reading: Any) -> None:
         """Add rows of any series. None may be older than its series' last; else nothing changes."""
+        if isinstance(rows, pd.DataFrame) and not len(rows):
+            return
         table = read_against(rows, self._predictor.schema, **reading)
         # An update need not hold every variable.
         tell(dataclasses.replace(table.report, absent=[]).notes())

@@ -1,6 +1,7 @@
 """Process-wide settings, for commands to call before JAX starts. Importing this sets nothing."""
 
 import ctypes
+import gc
 import os
 import platform
 from pathlib import Path
@@ -35,6 +36,8 @@ def configure() -> None:
     """Set the allocator, the devices and a compilation cache. The user's own settings win."""
     keep_freed_memory()
     use_all_cores()
+    # Importing and tracing make millions of objects that last, and little garbage.
+    gc.set_threshold(100_000)
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "acssm-jax" / "compiled"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")

@@ -27,7 +27,9 @@ def test_forecasts_are_in_the_users_ids_times_and_units(model, history):
     last = history.query("station == '007'")["time"].max()
     assert rows["time"].tolist() == [last + pd.Timedelta(hours=h) for h in (8, 16, 24)]
     assert rows["q50"].between(30, 100).all() and (rows["q05"] < rows["q95"]).all()
-    assert (found.query("station == '007' and variable == 'height'")[["q05", "q95"]] == 30).all(axis=None)
+    assert (found.query("station == '007' and variable == 'height'")[["q05", "q95"]] == 30).all(
+        axis=None
+    )
     fog = found.query("variable == 'fog'")
     assert fog["q50"].isin([0, 1]).all() and (fog["q05"] >= 0).all()
 
@@ -58,6 +60,12 @@ def test_a_new_series_with_one_row_or_no_value_is_forecast(model):
     found = model.forecast(pd.DataFrame(rows), horizon="10min", every="10min")
     new, silent = found.query("variable == 'temperature'").itertuples()
     assert new.q05 < 24 < new.q95 and new.std < silent.std
+
+
+def test_a_value_too_large_for_float32_leaves_forecasts_finite(model, history):
+    wild = history.assign(humidity=history["humidity"].mask(history.index == 28, 1e99))
+    found = model.forecast(wild, horizon="24h", every="8h").query("variable != 'sky'")
+    assert np.isfinite(found[NUMBERS]).all(axis=None)
 
 
 def test_queries_about_an_unknown_series_are_refused_by_name(model, history):
@@ -125,8 +133,12 @@ def test_evaluate_scores_the_later_half_as_a_user_would(model, saved, history, t
     early, late = history.groupby("station").head(15), history.groupby("station").tail(15)
     rows = model.predict(early, at=late).query("variable == 'temperature'").merge(late, on=KEYS)
     last = rows["station"].map(early.groupby("station")["temperature"].last())
-    assert scores["mae"] == pytest.approx((rows["q50"] - rows["temperature"]).abs().mean(), rel=1e-4)
-    assert scores["baselines"]["last_value"] == pytest.approx((last - rows["temperature"]).abs().mean())
+    assert scores["mae"] == pytest.approx(
+        (rows["q50"] - rows["temperature"]).abs().mean(), rel=1e-4
+    )
+    assert scores["baselines"]["last_value"] == pytest.approx(
+        (last - rows["temperature"]).abs().mean()
+    )
 
 
 def edit_index(folder, old, new):
@@ -136,7 +148,10 @@ def edit_index(folder, old, new):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda folder: edit_index(folder, '"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (
+            lambda folder: edit_index(folder, '"format_version": 1', '"format_version": 2'),
+            "Upgrade",
+        ),
         (lambda folder: edit_index(folder, '"step": ', '"step": 1'), "has been changed"),
         (lambda folder: edit_index(folder, "{", "["), "cannot be read"),
         (lambda folder: (folder / "model.json").unlink(), "holds no model"),

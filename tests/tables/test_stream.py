@@ -13,7 +13,9 @@ def from_the_last_rows(history):
 
 def assert_as_batch(live, model, history):
     at = from_the_last_rows(history)
-    pd.testing.assert_frame_equal(live.predict(at), model.predict(history, at), rtol=1e-4, atol=1e-4)
+    pd.testing.assert_frame_equal(
+        live.predict(at), model.predict(history, at), rtol=1e-4, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("size", [1, 7, 60])
@@ -27,6 +29,7 @@ def test_a_stream_predicts_what_the_whole_history_does(model, history, size):
 def test_a_long_update_is_the_same(model, weather):
     history, live = weather.query("station == '007'"), model.stream()
     live.update(history)
+    live.update(history[:0])
     assert_as_batch(live, model, history)
 
 
