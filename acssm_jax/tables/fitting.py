@@ -34,6 +34,8 @@ from acssm_jax.training.optimizers import Settings
 from acssm_jax.training.step import predict
 
 MOST_VARIABLES = 500
+# The cells that a fit trains on, if 6 to 30 epochs allow it: about a minute on two cores.
+WORK = 6e7
 
 
 def fit(
@@ -87,9 +89,8 @@ def _settings(curriculum: Curriculum, variables: int, epochs: int | None, seed: 
     """A budget of work, not of time, so that a fit gives the same model on any machine."""
     length = curriculum.rows / curriculum.windows
     batch_size = 2 * int(np.clip(min(curriculum.windows / 32, 3000 / length), 2, 32))
-    work = curriculum.rows * (variables + 10)
-    steps = curriculum.windows / batch_size
-    epochs = epochs or int(np.clip(min(2500 / steps, max(6e7, 10 * work) / work), 4, 30))
+    # A row costs about as much as ten more variables do.
+    epochs = epochs or int(np.clip(WORK / (curriculum.rows * (variables + 10)), 6, 30))
     return Settings(
         epochs,
         batch_size,

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: install demo test lint seeds
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: requirements.txt setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/python -m experiments.run --config=experiments/configs/pendulum.py:exact \
+		--config.epochs=12 --workdir=runs/demo
+	@echo "The picture is runs/demo/predictions.png"
+
+test: install
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The paper's five seeds on its six tasks. It resumes, and prints the table at the end.
+TASKS := physionet.py:extrapolation physionet.py:interpolation ushcn.py:extrapolation \
+	ushcn.py:interpolation pendulum.py:regression activity.py:classification
+seeds: install
+	set -e; for task in $(TASKS); do for seed in 0 1 2 3 4; do \
+		$(BIN)/python -m experiments.run --config=experiments/configs/$$task --config.seed=$$seed \
+			--workdir=runs/seeds/$$(echo $$task | sed 's/.py:/-/')-$$seed; \
+	done; done
+	$(BIN)/python -m experiments.report runs/seeds/*/metrics.json
