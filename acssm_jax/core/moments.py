@@ -21,7 +21,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Num, Real
 
 from acssm_jax.core.arguments import lift, prepare
-from acssm_jax.core.recurrence import Method, check_method, linear_recurrence
+from acssm_jax.core.recurrence import (
+    Coefficients,
+    Gain,
+    Method,
+    accumulate,
+    affine_scan,
+    check_method,
+    push,
+)
 
 
 class Moments(NamedTuple):
@@ -116,14 +124,42 @@ def moments_scan(
             "initial.var": initial[1],
         }
     )
-    step = transition(dt[..., 0], decay, jnp.broadcast_to(control, layout.shape), diffusion)
+    coefficients = dt[..., 0], decay, jnp.broadcast_to(control, layout.shape), diffusion
+    start = Moments(as_start(mean, layout.shape), as_start(var, layout.shape))
+    if not layout.shape[-2]:
+        return Moments(*(layout.restore(x[..., :0, :]) for x in start))
+    return Moments(*map(layout.restore, _sweep(method, coefficients, start)[1]))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sweep(method: Method, coefficients: Coefficients, start: Moments) -> tuple[Moments, Moments]:
+    """Return the moments before and after each step."""
+    step = transition(*coefficients)
+    run = partial(affine_scan, step.multiplier, method=method)
     before = Moments(
-        linear_recurrence(
-            step.multiplier, step.offset, as_start(mean, layout.shape), method=method
-        ),
-        linear_recurrence(step.retention, step.noise, as_start(var, layout.shape), method=method),
+        run(step.offset, start.mean, gain=jnp.positive),
+        run(step.noise, start.var, gain=squared_norm),
     )
-    return Moments(*map(layout.restore, step.apply(before)))
+    return before, step.apply(before)
+
+
+@_sweep.defjvp
+def _sweep_jvp(
+    method: Method, primals: tuple[Coefficients, Moments], tangents: tuple[Coefficients, Moments]
+) -> tuple[tuple[Moments, Moments], tuple[Moments, Moments]]:
+    # A change in a step's coefficients moves the state after it, and later steps carry that on.
+    (coefficients, _), (coefficients_dot, start_dot) = primals, tangents
+    before, after = _sweep(method, *primals)
+    _, moved = jax.jvp(lambda *x: transition(*x).apply(before), coefficients, coefficients_dot)
+    multiplier = transition(*coefficients).multiplier
+
+    def carried(moved: Array, first: Array, gain: Gain) -> Array:
+        moved = moved.at[..., :1, :].add(gain(multiplier[..., :1, :]) * first)
+        return accumulate(multiplier, moved, gain=gain, method=method)
+
+    after_dot = Moments(*map(carried, moved, start_dot, (jnp.positive, squared_norm)))
+    before_dot = jax.tree.map(lambda rows, first: push(rows, first)[1], after_dot, start_dot)
+    return (before, after), (before_dot, after_dot)
 
 
 def as_start(value: Array, shape: tuple[int, ...]) -> Array:

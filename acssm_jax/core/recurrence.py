@@ -10,7 +10,7 @@ no caller, nor the adjoint, ever has to shift an array along time.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ Method = Literal["auto", "associative", "sequential"]
 State = Inexact[Array, "*batch 1 dim"]
 Rows = Inexact[Array, "*batch time dim"]
 Coefficients = tuple[Array, ...]
+Gain = Callable[[Array], Array]
+T = TypeVar("T")
 
 TIME_AXIS = -2
 NARROW = 2048
@@ -58,7 +60,7 @@ def linear_recurrence(
         return scan(_affine_step, prefixes, coefficients, start, reverse=reverse, method=method)
 
     def inputs_of(before: Rows) -> Rows:
-        start, after = _push(before, jnp.zeros_like(before[..., :1, :]), reverse=not reverse)
+        start, after = push(before, jnp.zeros_like(before[..., :1, :]), reverse=not reverse)
         return with_spare(after - multiplier * before, start)
 
     def solve(_: Callable, inputs: Rows) -> Rows:
@@ -69,6 +71,51 @@ def linear_recurrence(
         return with_spare(before, end)
 
     return lax.custom_linear_solve(inputs_of, with_spare(offset, start), solve, transpose_solve)
+
+
+def affine_scan(
+    multiplier: Rows, offset: Rows, start: State, *, gain: Gain, method: Method
+) -> Rows:
+    """Return the state before each step `x <- gain(multiplier[i]) * x + offset[i]`.
+
+    On a CPU an array costs more than the arithmetic that fills it, so the loop applies `gain` row
+    by row. This has no derivative rule: a caller brings its own, built on `accumulate`.
+    """
+    return scan(
+        lambda state, multiplier, offset: _affine_step(state, gain(multiplier), offset),
+        lambda start, multiplier, offset: _affine_prefixes(start, gain(multiplier), offset),
+        (multiplier, offset),
+        start,
+        reverse=False,
+        method=method,
+    )[1]
+
+
+def accumulate(multiplier: Rows, inputs: Rows, *, gain: Gain, method: Method) -> Rows:
+    """Return the state after each step of `affine_scan` from zero, as a linear map of `inputs`."""
+    zero = partial(jnp.zeros_like, shape=(*inputs.shape[:TIME_AXIS], 1, inputs.shape[-1]))
+
+    def inputs_of(after: Rows) -> Rows:
+        return after - gain(multiplier) * push(after, zero(after))[1]
+
+    def solve(_: Callable, inputs: Rows) -> Rows:
+        before = affine_scan(multiplier, inputs, zero(inputs), gain=gain, method=method)
+        return _affine_step(before, gain(multiplier), inputs)
+
+    def sequential(multiplier: Rows, cotangent: Rows) -> Rows:
+        def step(state: Array, multiplier: Array, cotangent: Array) -> tuple[Array, Array]:
+            return gain(multiplier) * (state + cotangent), state + cotangent
+
+        return _loop(step, (multiplier, cotangent), zero(cotangent), reverse=True)[1]
+
+    def associative(multiplier: Rows, cotangent: Rows) -> Rows:
+        following = gain(push(multiplier, zero(multiplier), reverse=True)[1])
+        return _affine_prefixes(zero(cotangent), following, cotangent, reverse=True)
+
+    def transpose_solve(_: Callable, cotangent: Rows) -> Rows:
+        return _by_method(method, sequential, associative, multiplier, cotangent)
+
+    return lax.custom_linear_solve(inputs_of, inputs, solve, transpose_solve)
 
 
 def scan(
@@ -87,17 +134,12 @@ def scan(
     """
 
     def sequential(start: State, *coefficients: Array) -> tuple[State, Rows]:
-        return _loop(step, coefficients, start, reverse=reverse)
+        return _loop(lambda x, *row: (step(x, *row), x), coefficients, start, reverse=reverse)
 
     def associative(start: State, *coefficients: Array) -> tuple[State, Rows]:
-        return _push(all_steps(start, *coefficients), start, reverse=reverse)
+        return push(all_steps(start, *coefficients), start, reverse=reverse)
 
-    if method == "sequential":
-        return sequential(start, *coefficients)
-    if method == "associative":
-        return associative(start, *coefficients)
-    # Chosen when lowering, so one traced function suits whichever device it is compiled for.
-    return lax.platform_dependent(start, *coefficients, cpu=sequential, default=associative)
+    return _by_method(method, sequential, associative, start, *coefficients)
 
 
 def check_method(method: str) -> None:
@@ -106,11 +148,24 @@ def check_method(method: str) -> None:
         raise ValueError(f"method is {method!r}, but must be one of {get_args(Method)}")
 
 
+def _by_method(
+    method: Method, sequential: Callable[..., T], associative: Callable[..., T], *args: Array
+) -> T:
+    if method == "sequential":
+        return sequential(*args)
+    if method == "associative":
+        return associative(*args)
+    # Chosen when lowering, so one traced function suits whichever device it is compiled for.
+    return lax.platform_dependent(*args, cpu=sequential, default=associative)
+
+
 def _affine_step(state: Array, multiplier: Array, offset: Array) -> Array:
     return multiplier * state + offset
 
 
-def _affine_prefixes(start: State, multiplier: Rows, offset: Rows, *, reverse: bool) -> Rows:
+def _affine_prefixes(
+    start: State, multiplier: Rows, offset: Rows, *, reverse: bool = False
+) -> Rows:
     def compose(first: Coefficients, second: Coefficients) -> Coefficients:
         return second[0] * first[0], _affine_step(first[1], *second)
 
@@ -119,9 +174,13 @@ def _affine_prefixes(start: State, multiplier: Rows, offset: Rows, *, reverse: b
 
 
 def _loop(
-    step: Callable[..., Array], coefficients: Coefficients, start: State, *, reverse: bool
+    step: Callable[..., tuple[Array, Array]],
+    coefficients: Coefficients,
+    start: State,
+    *,
+    reverse: bool,
 ) -> tuple[State, Rows]:
-    """Step through time in place: `lax.scan` would first transpose every array."""
+    """Scan along the time axis where it lies: `lax.scan` would first transpose every array."""
     shape = coefficients[0].shape
     length, axis = shape[TIME_AXIS], len(shape) + TIME_AXIS
 
@@ -134,9 +193,9 @@ def _loop(
                 lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
                 for array in coefficients
             ]
-            after = step(state, *row)
+            after, output = step(state, *row)
             return after, lax.dynamic_update_slice_in_dim(
-                rows, state, index, axis, allow_negative_indices=False
+                rows, output, index, axis, allow_negative_indices=False
             )
 
         return lax.fori_loop(0, length, body, (start, jnp.zeros_like(start, shape=shape)))
@@ -149,7 +208,7 @@ def _loop(
         return loop(start, *coefficients)
 
 
-def _push(rows: Rows, row: State, *, reverse: bool) -> tuple[State, Rows]:
+def push(rows: Rows, row: State, *, reverse: bool = False) -> tuple[State, Rows]:
     """Push `row` in at the front (or back) of `rows`; return what falls out, and the rest."""
     if reverse:
         return rows[..., :1, :], jnp.concatenate([rows[..., 1:, :], row], TIME_AXIS)

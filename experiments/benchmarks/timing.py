@@ -50,7 +50,6 @@ def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[st
         began = time.perf_counter()
         compiled = function.lower(*args).compile(options or {})
         seconds = time.perf_counter() - began
-        jax.block_until_ready(compiled(*args))
         calls.append((compiled, args))
         records.append(
             {name: getattr(case, name) for name in case._fields[:-1]}
@@ -59,6 +58,9 @@ def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[st
     times = np.empty((repeats, len(calls)))
     for repeat, rival in np.ndindex(times.shape):
         compiled, args = calls[rival]
+        # A run frees its scratch space after it returns, at the cost of the next. So that next run
+        # is its own, as in a training loop, and not a rival's.
+        jax.block_until_ready(compiled(*args))
         began = time.perf_counter()
         jax.block_until_ready(compiled(*args))
         times[repeat, rival] = 1e3 * (time.perf_counter() - began)
