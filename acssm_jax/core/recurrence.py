@@ -198,7 +198,10 @@ def _loop(
                 rows, output, index, axis, allow_negative_indices=False
             )
 
-        return lax.fori_loop(0, length, body, (start, jnp.zeros_like(start, shape=shape)))
+        # Every row is overwritten. Outside a whole loop, XLA would allocate zeros at the program's
+        # start, but a copy only when it is needed.
+        filler = 0 if start.size <= NARROW else coefficients[-1]
+        return lax.fori_loop(0, length, body, (start, jnp.full_like(start, filler, shape=shape)))
 
     if start.size > NARROW:
         return loop(start, *coefficients)

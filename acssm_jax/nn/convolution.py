@@ -35,7 +35,8 @@ def windowed_conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
     _, height, width, count = images.shape
     span, hop, margin = size + stride, 2 * stride, size // 2
     rows, columns = height // hop, width // hop
-    padded = jnp.pad(images, ((0, 0), (margin, span), (margin, span), (0, 0)))
+    border = (margin, (span - 1) // hop * hop - margin)
+    padded = jnp.pad(images, ((0, 0), border, border, (0, 0)))
 
     def windows(x: Array, axis: int, cells: int) -> Array:
         # Unstrided slices of whole hops, since the gradient of a strided slice is slow.

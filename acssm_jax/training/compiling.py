@@ -15,6 +15,8 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # A step is hundreds of small loops. Higher levels take longer over them, and gain nothing.
     "xla_backend_optimization_level": 1,
+    # LLVM otherwise leaves half of an AVX-512 register unused. Other processors ignore it.
+    "xla_cpu_prefer_vector_width": 512,
 }
 # XLA's older code generator compiles a step sooner, in a sixth of the memory. It runs most steps
 # as fast as the newer one, but those with large concatenations, such as a convolution's, slower.

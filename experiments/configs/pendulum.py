@@ -7,15 +7,15 @@ from experiments.configs.common import base_config
 
 def get_config(words: str = "") -> ConfigDict:
     config = base_config("pendulum", words, tasks=("regression",))
-    config.training.update(micro_batch=5, quick_compile=False)
+    config.training.update(optimizer="muon", learning_rate=8e-3, quick_compile=False)
 
     if config.model == "amortized":
         config.epochs, config.batch_size = 45, 25
         config.network.update(width=20, bases=15, decoder_depth=1, time_scale=0.1)
-        config.training.update(optimizer="muon", learning_rate=8e-3, weight_decay=0.05)
+        config.training.update(weight_decay=0.05, micro_batch=25)
     else:
         config.epochs, config.batch_size, config.data.drop = 16, 20, 0.1
         config.network.update(time_scales=(2.0, 50.0), width=48, coordinates=24, layers=2)
         config.network.update(decoder_width=48, rotate=True)
-        config.training.update(optimizer="muon", learning_rate=8e-3, weight_decay=0.1)
+        config.training.update(weight_decay=0.1, micro_batch=5)
     return config

@@ -14,7 +14,7 @@ def get_config(words: str = "") -> ConfigDict:
     if config.model == "amortized":
         config.epochs = 20 if config.task == "extrapolation" else 24
         config.network.update(width=24, bases=20, time_scale=0.2)
-        config.training.update(learning_rate=6e-3, buckets=3)
+        config.training.update(learning_rate=6e-3, buckets=4)
     else:
         config.epochs = 8 if config.task == "extrapolation" else 18
         config.data.update(cut_spread=10.0, most_queries=32, periods=(24.0, 192.0))
