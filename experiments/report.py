@@ -28,12 +28,18 @@ class Task(NamedTuple):
 
 
 TASKS = [
-    Task("PhysioNet extrapolation, MSE e-2", "physionet", "extrapolation", 1e2, 3, "0.627 ± 0.019", "0.340 (mTAND)"),
-    Task("PhysioNet interpolation, MSE e-2", "physionet", "interpolation", 1e2, 3, "0.116 ± 0.011", "0.182 (CRU)"),
-    Task("USHCN extrapolation, MSE e-2", "ushcn", "extrapolation", 1e2, 3, "0.941 ± 0.014", "1.273 (CRU)"),
-    Task("USHCN interpolation, MSE e-2", "ushcn", "interpolation", 1e2, 4, "0.006 ± 0.001", "0.009 (RKN-Δt)"),
-    Task("Pendulum, MSE e-3", "pendulum", "regression", 1e3, 2, "2.98 ± 0.30", "3.20 (mTAND)"),
-    Task("Activity, accuracy %", "activity", "classification", 1e2, 1, "91.4 ± 0.4", "91.1 (mTAND)"),
+    Task("PhysioNet extrapolation, MSE e-2", "physionet", "extrapolation", 1e2, 3,
+         "0.627 ± 0.019", "0.340 (mTAND)"),
+    Task("PhysioNet interpolation, MSE e-2", "physionet", "interpolation", 1e2, 3,
+         "0.116 ± 0.011", "0.182 (CRU)"),
+    Task("USHCN extrapolation, MSE e-2", "ushcn", "extrapolation", 1e2, 3,
+         "0.941 ± 0.014", "1.273 (CRU)"),
+    Task("USHCN interpolation, MSE e-2", "ushcn", "interpolation", 1e2, 4,
+         "0.006 ± 0.001", "0.009 (RKN-Δt)"),
+    Task("Pendulum, MSE e-3", "pendulum", "regression", 1e3, 2,
+         "2.98 ± 0.30", "3.20 (mTAND)"),
+    Task("Activity, accuracy %", "activity", "classification", 1e2, 1,
+         "91.4 ± 0.4", "91.1 (mTAND)"),
 ]  # fmt: skip
 
 

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -77,8 +78,8 @@ class Dependence:
             np.pad(dt, (0, spare)).astype(np.float32),
             rate,
             0.0,
-            Moments(np.zeros_like(rate), np.ones_like(rate)),
-            Potentials(np.zeros_like(precision), precision),  # type: ignore[arg-type]
+            Moments(jnp.zeros(outputs, "float32"), jnp.ones(outputs, "float32")),
+            Potentials(jnp.zeros_like(precision), jnp.asarray(precision)),
             diffusion=np.sqrt(2 * rate),
         )
         path_key, noise_key = jax.random.split(key)

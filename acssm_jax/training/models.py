@@ -12,7 +12,7 @@ MODELS: dict[str, type[Model]] = {"amortized": AmortizedModel, "exact": ExactMod
 
 def build_model(kind: str, fields: dict[str, Any]) -> Model:
     """Make a model from fields that may have passed through JSON, which has no tuples."""
-    tuples = {name: tuple(x) for name, x in fields.items() if isinstance(x, list)}
+    tuples: dict[str, Any] = {name: tuple(x) for name, x in fields.items() if isinstance(x, list)}
     return MODELS[kind](**(fields | tuples))
 
 
