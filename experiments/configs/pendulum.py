@@ -10,9 +10,9 @@ def get_config(words: str = "") -> ConfigDict:
     config.training.update(optimizer="muon", learning_rate=8e-3, quick_compile=False)
 
     if config.model == "amortized":
-        config.epochs, config.batch_size = 45, 25
+        config.epochs, config.batch_size = 60, 25
         config.network.update(width=20, bases=15, decoder_depth=1, time_scale=0.1)
-        config.training.update(weight_decay=0.05, micro_batch=25)
+        config.training.update(weight_decay=0.2, micro_batch=25)
     else:
         config.epochs, config.batch_size, config.data.drop = 16, 20, 0.1
         config.network.update(time_scales=(2.0, 50.0), width=48, coordinates=24, layers=2)

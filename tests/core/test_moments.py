@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.test_util import check_grads
 
 from acssm_jax import Moments, condition, moments_scan
 
@@ -71,6 +72,32 @@ def test_gradients_match_finite_differences(problem, kind, edge):
     gradient = total(*args, method="sequential")[1]
     slope = sum(jax.tree.leaves(jax.tree.map(lambda g, dx: (g * dx).real.sum(), gradient, step)))
     np.testing.assert_allclose(slope, (up - down) / 2, rtol=1e-5)
+
+
+def test_second_derivatives_match_finite_differences_in_both_modes(problem, method):
+    def moments(*args):
+        return moments_scan(*args, method=method)
+
+    check_grads(jax.jit(moments), tuple(problem(kind="complex")[:4]), order=2)
+
+
+def test_a_series_of_no_steps_has_no_rows(problem):
+    p = problem()
+    found = moments_scan(*(x[:0] for x in p[:3]), p.initial)
+    assert found.mean.shape == found.var.shape == (0, 2)
+
+
+def test_a_wide_batch_has_the_gradient_of_its_series(problem):
+    p = problem(kind="complex")
+
+    def gradient(control):
+        return jax.grad(lambda x: abs(moments_scan(p.dt, x, control, p.initial).mean).sum())(
+            p.decay
+        )
+
+    # Past 2,048 numbers in a row, the loop is compiled in another way.
+    wide = gradient(np.broadcast_to(p.control, (1100, *p.control.shape)))
+    np.testing.assert_allclose(wide, 1100 * gradient(p.control))
 
 
 def test_derivatives_at_zero_decay_are_those_of_the_series(method):
