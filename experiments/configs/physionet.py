@@ -12,7 +12,7 @@ def get_config(words: str = "") -> ConfigDict:
     config.training.update(micro_batch=25, optimizer="muon")
 
     if config.model == "amortized":
-        config.epochs = 20 if config.task == "extrapolation" else 24
+        config.epochs = 20 if config.task == "extrapolation" else 40
         config.network.update(width=24, bases=20, time_scale=0.2)
         config.training.update(learning_rate=6e-3, buckets=4)
     else:
