@@ -99,7 +99,7 @@ def main(argv: list[str] | None = None) -> None:
         except (jax.errors.JaxRuntimeError, MemoryError) as error:
             if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            print(f"{case.name}: does not fit in memory")
+            print(f"{case.name}: does not fit in memory ({str(error)[:100]})")
             continue
         print(*map(_line, found), sep="\n", flush=True)
         records += found

@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from acssm_jax.nn.likelihoods import LEVELS, NORMAL_SCORES
 
@@ -25,6 +24,8 @@ def value_at(
 
 def _grid(count: int) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, "level point"]]:
     """Evenly spaced levels, and the matrix that takes a prediction's quantiles to theirs."""
+    from scipy import special  # Imported late, so that it does not delay the first training step.
+
     levels = (np.arange(count) + 0.5) / count
     return levels, value_at(np.eye(len(LEVELS))[:, None], special.ndtri(levels)[None])
 

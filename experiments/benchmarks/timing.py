@@ -1,5 +1,6 @@
 """Timing rivals in turns, so that a change in the machine's load touches all of them alike."""
 
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -42,6 +43,18 @@ def _peak_megabytes(compiled: Any) -> float | None:
     return (total - sizes.alias_size_in_bytes) / 1e6
 
 
+def _host_gigabytes() -> float:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
+
+
+def _check_room(megabytes: float | None, devices: int) -> None:
+    """An accelerator raises when it runs out of memory, but a host kills the process."""
+    if megabytes and jax.default_backend() == "cpu" and hasattr(os, "sysconf"):
+        needed = megabytes * devices / 1e3
+        if needed > 0.8 * _host_gigabytes():
+            raise MemoryError(f"it needs {needed:.1f} GB on {devices} devices")
+
+
 def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[str, Any]]:
     """One record for each rival: compile time, the median run with its quartiles, and memory."""
     calls = []
@@ -50,10 +63,12 @@ def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[st
         began = time.perf_counter()
         compiled = function.lower(*args).compile(options or {})
         seconds = time.perf_counter() - began
+        megabytes = _peak_megabytes(compiled)
+        _check_room(megabytes, jax.tree.leaves(compiled.output_shardings)[0].num_devices)
         calls.append((compiled, args))
         records.append(
             {name: getattr(case, name) for name in case._fields[:-1]}
-            | {"method": method, "compile_seconds": seconds, "peak_mb": _peak_megabytes(compiled)}
+            | {"method": method, "compile_seconds": seconds, "peak_mb": megabytes}
         )
     times = np.empty((repeats, len(calls)))
     for repeat, rival in np.ndindex(times.shape):

@@ -6,7 +6,7 @@ import pytest
 
 from acssm_jax import InputError, condition, moments_scan
 from experiments import benchmark
-from experiments.benchmarks import scans
+from experiments.benchmarks import scans, timing
 
 
 def test_the_plain_rivals_solve_the_same_problems():
@@ -31,6 +31,12 @@ def test_the_quick_mode_writes_a_table_json_a_plot_and_a_trace(tmp_path, capsys)
     assert found["libraries"]["jax"] == jax.__version__
     assert "amortized physionet" in capsys.readouterr().out
     assert (tmp_path / "out.png").exists() and any((tmp_path / "trace").rglob("*.xplane.pb"))
+
+
+def test_a_case_too_large_for_the_host_is_skipped_before_it_runs(monkeypatch, capsys):
+    monkeypatch.setattr(timing, "_host_gigabytes", lambda: 1e-6)
+    benchmark.main(["--quick", "--only", "moments_scan length 1x64", "--methods", "auto"])
+    assert "1x64x8: does not fit in memory" in capsys.readouterr().out
 
 
 def test_a_filter_that_matches_nothing_lists_the_cases():
