@@ -42,8 +42,9 @@ def _errors(
 
 
 def _overall(variables: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    scores = variables.values()
-    ratios = [each["relative_mae"] for each in scores if each["relative_mae"] is not None]
+    # A variable that never changes is always inside its band, which would flatter the others.
+    changing = [each for each in variables.values() if each["relative_mae"] is not None]
+    scores, ratios = changing or variables.values(), [each["relative_mae"] for each in changing]
     coverages, counts = ([each[name] for each in scores] for name in ("coverage_90", "count"))
     return {
         "relative_mae": float(np.mean(ratios)) if ratios else None,

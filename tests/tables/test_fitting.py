@@ -111,3 +111,10 @@ def test_no_scored_row_is_trained_on_or_shown(lengths):
     assert len(episode.asked) and not episode.shown[episode.asked].any()
     trained = series.stretches(*split.training).values
     assert not np.isin(episode.series.values[episode.asked], trained).any()
+
+
+def test_a_constant_variable_does_not_lift_the_overall_coverage():
+    dose = {"relative_mae": None, "coverage_90": 1.0, "count": 30}
+    level = {"relative_mae": 0.5, "coverage_90": 0.7, "count": 10}
+    assert evaluation._overall({"dose": dose, "level": level})["coverage_90"] == pytest.approx(0.7)
+    assert evaluation._overall({"dose": dose})["coverage_90"] == 1.0
