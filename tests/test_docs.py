@@ -69,6 +69,6 @@ def test_the_gaussian_process_example_finds_its_kernel():
 
 def test_every_link_between_pages_holds():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        prose = re.sub(r"`[^`\n]+`", "", page.read_text(encoding="utf-8"))
+        prose = re.sub(r"(?m)`[^`\n]+`|^    .*", "", page.read_text(encoding="utf-8"))
         for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
