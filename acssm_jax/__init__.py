@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from acssm_jax.core.posterior import condition as condition
     from acssm_jax.core.posterior import sample_paths as sample_paths
     from acssm_jax.errors import InputError as InputError
-    from acssm_jax.tables.fitted import FittedModel as FittedModel
-    from acssm_jax.tables.fitted import load as load
-    from acssm_jax.tables.fitting import fit as fit
-    from acssm_jax.tables.notes import TableWarning as TableWarning
-    from acssm_jax.tables.stream import Stream as Stream
+    from acssm_jax.forecasting.fitted import FittedModel as FittedModel
+    from acssm_jax.forecasting.fitted import load as load
+    from acssm_jax.forecasting.fitting import fit as fit
+    from acssm_jax.forecasting.neural.stream import Stream as Stream
+    from acssm_jax.forecasting.notes import TableWarning as TableWarning
 
 # Each name is imported on first use, so that the command line starts without loading JAX.
 _MODULE_OF = {
@@ -31,12 +31,12 @@ _MODULE_OF = {
     "log_h": "core.control",
     "optimal_control": "core.control",
     "control_cost": "core.control",
-    "fit": "tables.fitting",
-    "load": "tables.fitted",
-    "FittedModel": "tables.fitted",
-    "Stream": "tables.stream",
+    "fit": "forecasting.fitting",
+    "load": "forecasting.fitted",
+    "FittedModel": "forecasting.fitted",
+    "Stream": "forecasting.neural.stream",
     "InputError": "errors",
-    "TableWarning": "tables.notes",
+    "TableWarning": "forecasting.notes",
 }
 
 __all__ = list(_MODULE_OF)

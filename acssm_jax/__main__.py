@@ -1,6 +1,6 @@
 """`python -m acssm_jax` is the `acssm` command."""
 
-from acssm_jax.tables.cli import main
+from acssm_jax.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

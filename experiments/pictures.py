@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from acssm_jax.training.metrics import Q05, Q95
+from acssm_jax.series.metrics import Q05, Q95
 from experiments.protocol import Protocol
 from experiments.scoring import Outcome
 

@@ -8,11 +8,10 @@ from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
-from acssm_jax.training import hiding
-from acssm_jax.training.cycles import find_cycles
-from acssm_jax.training.hiding import Episode
-from acssm_jax.training.models import Model, build_model
-from acssm_jax.training.series import (
+from acssm_jax.series import hiding
+from acssm_jax.series.cycles import find_cycles
+from acssm_jax.series.hiding import Episode
+from acssm_jax.series.ragged import (
     Scaling,
     Series,
     cycle_encoding,
@@ -21,6 +20,7 @@ from acssm_jax.training.series import (
     offsets_of,
     robust_scaling,
 )
+from acssm_jax.training.models import Model, build_model
 
 Records = list[dict[str, Any]]
 FORECASTS = ("extrapolation", "interpolation")

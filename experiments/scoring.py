@@ -8,10 +8,10 @@ import pyarrow as pa
 from jaxtyping import Float, PyTree
 
 from acssm_jax.nn.batch import Prediction
-from acssm_jax.training import baselines, metrics
-from acssm_jax.training.hiding import Episode
+from acssm_jax.series import baselines, metrics
+from acssm_jax.series.hiding import Episode
+from acssm_jax.series.ragged import means
 from acssm_jax.training.models import Model
-from acssm_jax.training.series import means
 from acssm_jax.training.step import predict
 from experiments.protocol import Part, Protocol
 

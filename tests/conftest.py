@@ -4,8 +4,11 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+
+from acssm_jax.series.ragged import Series, offsets_of
 
 # Set before JAX starts, and inherited by the commands that tests run. The tests' arrays are tiny,
 # so nearly all of their time would go into optimising code that runs once.
@@ -33,3 +36,14 @@ def data_dir():
     if not os.environ.get("ACSSM_DATA_DIR"):
         pytest.skip("set ACSSM_DATA_DIR to run the tests on real data")
     return Path(os.environ["ACSSM_DATA_DIR"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def make_series():
+    def make(times, values):
+        time, rows = np.concatenate(times).astype(float), np.concatenate(values).astype(np.float32)
+        rows = rows.reshape(len(time), -1)
+        offsets, labels = offsets_of([len(x) for x in times]), np.full(len(time), -1, np.int32)
+        return Series(offsets, time, rows, rows, labels, np.zeros((len(time), 0), np.float32))
+
+    return make

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from acssm_jax.cli import main as cli
 from acssm_jax.core import moments, posterior
-from acssm_jax.tables import cli
 
 ROOT = Path(__file__).parents[1]
 

@@ -1,16 +1,11 @@
 """Losses of predictions, each summed over a series' own queries and outputs."""
 
-from statistics import NormalDist
-
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from acssm_jax.core.levels import LEVELS
 from acssm_jax.nn.batch import Answers
-
-LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99], np.float32)
-NORMAL_SCORES = np.array([NormalDist().inv_cdf(float(level)) for level in LEVELS], np.float32)
 
 
 def known_values(answers: Answers) -> Float[Array, "batch query output"]:

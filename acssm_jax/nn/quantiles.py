@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from acssm_jax.nn.likelihoods import NORMAL_SCORES
+from acssm_jax.core.levels import NORMAL_SCORES
 
 Outputs = Float[Array, "batch query output"]
 

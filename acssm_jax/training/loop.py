@@ -15,10 +15,10 @@ from jaxtyping import PyTree
 
 from acssm_jax.errors import InputError
 from acssm_jax.files import replacing
-from acssm_jax.training.batching import choose_shapes, plan_batches
+from acssm_jax.series.batching import choose_shapes, plan_batches
+from acssm_jax.series.hiding import Episode
 from acssm_jax.training.checkpoints import Checkpoints
 from acssm_jax.training.compiling import Compiled
-from acssm_jax.training.hiding import Episode
 from acssm_jax.training.models import Model
 from acssm_jax.training.optimizers import Settings, learning_rate, make_optimizer
 from acssm_jax.training.progress import Progress

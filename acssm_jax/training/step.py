@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from acssm_jax.nn.batch import Prediction
-from acssm_jax.training.batching import (
+from acssm_jax.series.batching import (
     EMPTY,
     Batch,
     Shape,
@@ -21,8 +21,8 @@ from acssm_jax.training.batching import (
     rounded_up,
     slots,
 )
+from acssm_jax.series.hiding import Episode
 from acssm_jax.training.compiling import Compiled
-from acssm_jax.training.hiding import Episode
 from acssm_jax.training.models import Model
 
 AXIS = "devices"

@@ -9,8 +9,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
+from acssm_jax.series.batching import choose_shapes
 from acssm_jax.training import runtime, step
-from acssm_jax.training.batching import choose_shapes
 from acssm_jax.training.compiling import compiler_options
 from acssm_jax.training.optimizers import make_optimizer
 from experiments.benchmarks.timing import Case, Rival

@@ -1,39 +1,36 @@
-from pathlib import Path
-
-import numpy as np
 import pytest
 
-import acssm_jax
-from acssm_jax.tables.example import example_table
-
-
-def make_weather():
-    """The example table, with a value that never changes, a 0/1 flag, and a label."""
-    frame = example_table()
-    frame["station"] = frame["station"].replace({"airport": "007", "bridge": "=1+1 $x$"})
-    frame["height"] = frame["station"].str.len() * 10.0
-    frame["fog"] = np.where(frame["humidity"].isna(), np.nan, frame["humidity"] > 75)
-    frame["sky"] = np.where(frame["time"].dt.hour.between(6, 18), "light", "dark")
-    return frame
+from acssm_jax.errors import InputError
+from acssm_jax.tables import Columns, read_table
 
 
 @pytest.fixture(scope="session")
-def weather():
-    return make_weather()
+def save(tmp_path_factory):
+    """Put text or bytes in a file, and return its path. Anything else is passed through."""
+    folder = tmp_path_factory.mktemp("tables")
+
+    def save(content, name="visits.csv"):
+        if not isinstance(content, str | bytes):
+            return content
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return folder / name
+
+    return save
 
 
 @pytest.fixture(scope="session")
-def saved():
-    """The model that format version 1 saved from `make_weather`, with `sky` as its target."""
-    return Path(__file__).with_name("samples") / "version-1"
+def read(save):
+    """Read a file's content or a DataFrame, whose time column is `t` unless another is named."""
+    return lambda content, **choices: read_table(save(content), Columns(**{"time": "t"} | choices))
 
 
 @pytest.fixture(scope="session")
-def model(saved):
-    return acssm_jax.load(saved)
+def refusal(read):
+    """Return the message with which `read` refuses a table."""
 
+    def refusal(content, **choices):
+        with pytest.raises(InputError) as caught:
+            read(content, **choices)
+        return str(caught.value)
 
-@pytest.fixture
-def history(weather):
-    """The first 30 rows of two stations."""
-    return weather[weather["station"].isin(["007", "=1+1 $x$"])].groupby("station").head(30)
+    return refusal

@@ -8,7 +8,8 @@ import optax
 import pytest
 
 from acssm_jax import InputError
-from acssm_jax.training import checkpoints, hiding, step
+from acssm_jax.series import hiding
+from acssm_jax.training import checkpoints, step
 from acssm_jax.training.loop import train
 from acssm_jax.training.optimizers import Settings
 

@@ -1,0 +1,1 @@
+"""The `acssm` command: flags, subcommands and printing."""

@@ -1,0 +1,1 @@
+"""From a table to forecasts: fitting, validation, calibration, streams, storage and plots."""

@@ -1,0 +1,1 @@
+"""The exact and amortized networks, as models of a table."""

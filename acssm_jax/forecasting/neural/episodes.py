@@ -1,0 +1,206 @@
+"""What a table's model trains on and is scored on: forecasts, filled gaps, and the target."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from acssm_jax.series.hiding import Episode
+from acssm_jax.series.ragged import Series, offsets_of, ranges
+
+HELD_OUT_SHARE = 0.2
+# With fewer series than this, the end of each is held out instead of whole ones.
+FEWEST_SERIES = 10
+MOST_HELD_OUT_SERIES = 600
+# A long series is forecast this many rows ahead, from up to this many starts in all.
+STEPS_AHEAD, MOST_STARTS = 48, 96
+# Bounds the time that an epoch takes on a large table.
+MOST_ROWS_PER_EPOCH = 600_000
+FEWEST_WINDOWS = 64
+# Rows beyond a window's end that are asked for too, so that far horizons are trained.
+FAR_ROWS = 16
+
+
+class Split(NamedTuple):
+    """The training rows, and the series that hold the other rows, each from its row `first` on."""
+
+    training: Int[np.ndarray, "2 trained"]
+    held_out: Int[np.ndarray, " held_out"]
+    first: Int[np.ndarray, " held_out"]
+
+
+def hold_out(series: Series, rng: np.random.Generator) -> Split:
+    """Hold out a fifth of the series, or the last fifth of each when there are few."""
+    bounds = np.stack([series.offsets[:-1], series.offsets[1:]])
+    usable = np.flatnonzero(series.lengths > 1)
+    if len(usable) >= FEWEST_SERIES:
+        count = min(math.ceil(HELD_OUT_SHARE * len(usable)), MOST_HELD_OUT_SERIES)
+        chosen = np.sort(rng.choice(usable, count, replace=False))
+        return Split(np.delete(bounds, chosen, axis=1), chosen, np.zeros(count, int))
+    bounds[1, usable] -= np.ceil(HELD_OUT_SHARE * series.lengths[usable]).astype(int)
+    return Split(bounds, usable, np.diff(bounds, axis=0)[0, usable])
+
+
+def _position(series: Series) -> Int[np.ndarray, " row"]:
+    return np.arange(len(series.time)) - series.offsets[series.owner]
+
+
+def _from_zero(series: Series) -> Series:
+    start = series.time[series.offsets[series.owner]]
+    return dataclasses.replace(series, time=series.time - start)
+
+
+def _gaps(series: Series, rng: np.random.Generator) -> Bool[np.ndarray, "row variable"]:
+    """Cells to hide, as values go missing in life: whole rows, single cells, and outages."""
+    owner, (rows, variables) = series.owner, series.values.shape
+    row_share, cell_share, length, place = rng.random((4, len(series)))
+    hidden = (rng.random(rows) < 0.25 * row_share[owner])[:, None]
+    hidden = hidden | (rng.random((rows, variables), np.float32) < 0.1 * cell_share[owner, None])
+    length = length**2 * series.lengths / 4
+    into = _position(series) - (place * (series.lengths - length))[owner]
+    failed = rng.random((len(series), variables)) < rng.choice([0.3, 1], (len(series), 1))
+    hidden |= ((into >= 0) & (into < length[owner]))[:, None] & failed[owner]
+    return hidden & series.observed
+
+
+def _asking(
+    series: Series, shown: Bool[np.ndarray, "row variable"], wanted: Bool[np.ndarray, " row"]
+) -> Episode:
+    """Ask for what is hidden in the `wanted` rows, and for their targets."""
+    counted = ~np.isnan(series.targets)
+    counted[:, : shown.shape[1]] &= ~shown
+    asked = np.flatnonzero(wanted & (counted.any(axis=1) | (series.labels >= 0)))
+    return Episode(series, shown, asked, np.ones(len(asked)), counted=counted[asked])
+
+
+class WindowSampler:
+    """Draws each epoch's windows, and what is hidden and asked in them."""
+
+    def __init__(self, series: Series, window: int, *, causal: bool) -> None:
+        """If `causal`, the model can forecast from any row of what it is shown."""
+        self._series, self._window, self._causal = series, window, causal
+        # A long series gives enough windows to cover it twice.
+        self._copies = np.where(series.lengths > window, -(-2 * series.lengths // window), 1)
+        self._copies *= -(-FEWEST_WINDOWS // self._copies.sum())
+        rows = (self._copies * np.minimum(series.lengths, window)).sum()
+        self.windows = math.ceil(self._copies.sum() * min(MOST_ROWS_PER_EPOCH / rows, 1))
+        self.rows = min(int(rows), MOST_ROWS_PER_EPOCH)
+        self._queries = int(np.clip(rows / self._copies.sum() / 2, 16, 96))
+
+    def _draw_windows(self, rng: np.random.Generator) -> tuple[Series, Int[np.ndarray, " window"]]:
+        """The windows, each followed by its far rows, and their lengths without those."""
+        series = self._series
+        owner = rng.permutation(np.repeat(np.arange(len(series)), self._copies))[: self.windows]
+        near = np.minimum(series.lengths[owner], self._window)
+        start = series.offsets[owner] + rng.integers(series.lengths[owner] - near + 1)
+        left = series.offsets[owner + 1] - start - near
+        far = np.minimum(left, FAR_ROWS)
+        stride = np.clip(left // FAR_ROWS, 1, 3 * self._window // FAR_ROWS)
+        stride = rng.integers(1, stride + 1)
+        rows, lengths = ranges(start, start + near + far), near + far
+        rows += np.maximum(rows - np.repeat(start + near, lengths), 0) * np.repeat(
+            stride - 1, lengths
+        )
+        return _from_zero(series.take(rows, lengths)), near
+
+    def __call__(self, rng: np.random.Generator) -> Episode:
+        """One epoch's episode."""
+        series, near = self._draw_windows(rng)
+        owner, position = series.owner, _position(series)
+        cut = near
+        if not self._causal:
+            cut = np.where(rng.random(len(near)) < 0.6, rng.integers(1, near + 1), near)
+        early = position < cut[owner]
+        shown = series.observed & early[:, None] & ~_gaps(series, rng)
+        if not self._causal:
+            episode = _asking(series, shown, np.ones(len(owner), bool))
+            return dataclasses.replace(episode, room=near).thinned(self._queries * 3 // 2, rng)
+
+        gaps = _asking(series, shown, early).thinned(self._queries // 2, rng)
+        # A short series is forecast from several origins, which fills its place in the batch.
+        repeats = np.clip(self._queries // series.lengths, 1, 4)[owner] * (position > 0)
+        asked = np.repeat(np.arange(len(owner)), repeats)
+        ahead = Episode(series, shown, asked, 1 / repeats[asked]).thinned(self._queries, rng)
+        before = position[ahead.asked]
+        # Half of the origins lie evenly over the past, and half favour its recent rows.
+        share = rng.random(len(before))
+        lead = np.where(rng.random(len(before)) < 0.5, 1 + share * before, (before + 1) ** share)
+        horizon = ahead.asked + 1 - np.minimum(lead.astype(int), before)
+
+        assert gaps.counted is not None
+        order = np.argsort(np.concatenate([gaps.asked, ahead.asked]), kind="stable")
+        asked, weight, horizon, counted = (
+            np.concatenate(pair)[order]
+            for pair in (
+                (gaps.asked, ahead.asked),
+                (2 * gaps.weight, ahead.weight),
+                (series.offsets[owner[gaps.asked] + 1], horizon),
+                (gaps.counted, ahead.scored),
+            )
+        )
+        return Episode(series, shown, asked, weight, horizon, counted, room=near)
+
+
+class EvaluationSet(NamedTuple):
+    """A fixed episode to score. Each query is a forecast, or else lies among shown rows."""
+
+    episode: Episode
+    is_forecast: Bool[np.ndarray, " query"]
+    # One of two halves of the scored rows, so that each can calibrate the other.
+    fold: Bool[np.ndarray, " query"]
+    # For each row of the episode, its row in the series that the evaluation set was made from.
+    source: Int[np.ndarray, " row"]
+
+
+def _pieces(length: int, first: int, window: int, starts: int) -> list[tuple[int, int, int, bool]]:
+    """One series' stretches: start, first scored row, stop, and whether it is forecast."""
+    if not first and length <= window:
+        return [(0, length // 2, length, True)] * (length > 1) + [(0, 0, length, False)]
+    earliest = first or window // 2
+    latest = max(length - STEPS_AHEAD, earliest)
+    cuts = np.linspace(earliest, latest, min(starts, 1 + (latest - earliest) // 7)).astype(int)
+    pieces = [(max(cut - window, 0), cut, min(cut + STEPS_AHEAD, length), True) for cut in cuts]
+    stops = np.linspace(min(first + window, length), length, min(starts, 1 + 2 * length // window))
+    for stop in stops.astype(int):
+        start = max(stop - window, 0)
+        pieces.append((start, max(start, first), stop, False))
+    return pieces
+
+
+def make_evaluation_set(
+    series: Series, first: Int[np.ndarray, " series"], window: int
+) -> EvaluationSet:
+    """Score each series from its row `first` on.
+
+    A short series is forecast from its earlier half, and a long one from several starts. A second
+    copy of each has gaps cut into it.
+    """
+    starts = max(MOST_STARTS // len(series), 2)
+    owner, start, cut, stop, forecast = np.array(
+        [
+            (index, *piece)
+            for index, length in enumerate(series.lengths.tolist())
+            for piece in _pieces(length, first[index], window, starts)
+        ]
+    ).T
+    source = ranges(series.offsets[owner] + start, series.offsets[owner] + stop)
+    pieces = _from_zero(series.take(source, stop - start))
+    scored = _position(pieces) >= (cut - start)[pieces.owner]
+    is_forecast = forecast[pieces.owner] == 1
+    hidden = np.where(is_forecast[:, None], True, _gaps(pieces, np.random.default_rng(0)))
+    episode = _asking(pieces, pieces.observed & ~(hidden & scored[:, None]), scored)
+    # Rows are in order of series and then time, so the halves share one series at most.
+    asked = source[episode.asked]
+    middle = np.median(asked) if len(asked) else 0
+    return EvaluationSet(episode, is_forecast[episode.asked], asked > middle, source)
+
+
+def informative(series: Series) -> Series:
+    """The series without rows that hold nothing, and without series that then have no row."""
+    rows = np.flatnonzero(~np.isnan(series.targets).all(axis=1) | (series.labels >= 0))
+    if len(rows) == len(series.time):
+        return series
+    lengths = np.diff(np.searchsorted(rows, series.offsets))
+    return dataclasses.replace(series.take(rows, lengths), offsets=offsets_of(lengths[lengths > 0]))

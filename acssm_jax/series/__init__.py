@@ -1,0 +1,1 @@
+"""Ragged series on the host: scaling, cycles, hiding, batching, baselines and scores."""

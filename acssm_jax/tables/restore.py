@@ -1,0 +1,132 @@
+"""From series and internal times back to the user's id and time columns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from acssm_jax.errors import InputError
+from acssm_jax.tables import parts, zones
+from acssm_jax.tables.columns import PACKED_UNITS, TICKS_PER_SECOND
+from acssm_jax.tables.frames import clock_text
+from acssm_jax.tables.schema import Schema, TimeFormat
+from acssm_jax.tables.table import Table
+from acssm_jax.tables.times import EARLIEST, EXCEL_EPOCH_DAYS, LATEST
+from acssm_jax.tables.zones import DAY, HOUR, SECOND, Microseconds
+
+
+def key_columns(
+    table: Table, series: Int[np.ndarray, " rows"], time: Float[np.ndarray, " rows"]
+) -> pd.DataFrame:
+    """Return the id and time columns, each once, for rows of `table`'s series at `time`.
+
+    A column that is both id and time, such as `year`, holds the time. If that differs from the id
+    in any row, as after New Year, the id is kept beside it as `series_year`.
+    """
+    frame = table.ids.take(series).reset_index(drop=True)
+    for name, values in time_columns(table.schema, time).items():
+        if name in frame:
+            if _same_cells(frame[name], values):
+                continue
+            spare = f"series_{name}"
+            while spare in frame or spare in table.schema.columns.time:
+                spare += "_"
+            frame = frame.rename(columns={name: spare})
+        frame[name] = values
+    return frame
+
+
+def time_columns(schema: Schema, time: Float[np.ndarray, " rows"]) -> pd.DataFrame:
+    """Return the user's time columns, such that reading them gives `time` again."""
+    form, names = schema.time, schema.columns.time
+    time = np.asarray(time, np.float64)
+    columns: list[Any]
+    if form.kind == "number":
+        whole = form.dtype == "int64" and not (time % 1).any()
+        fits = np.abs(time + form.origin).max(initial=0) < 2**63
+        columns = [(time.astype(np.int64) if whole and fits else time) + form.origin]
+    elif form.kind == "duration":
+        columns = [_in_unit(pd.TimedeltaIndex(to_microseconds(time).view("m8[us]")), form.dtype)]
+    else:
+        columns = _date_columns(to_microseconds(time), form, len(names))
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
+def to_microseconds(seconds: Float[np.ndarray, " rows"]) -> Microseconds:
+    if not ((seconds >= EARLIEST) & (seconds <= LATEST)).all():
+        raise InputError("The times reach beyond the years 1 to 9999. Ask for a nearer horizon.")
+    whole, fraction = np.divmod(seconds, 1)
+    return whole.astype(np.int64) * SECOND + np.rint(fraction * SECOND).astype(np.int64)
+
+
+def _date_columns(instants: Microseconds, form: TimeFormat, count: int) -> list[Any]:
+    if count == 1 and form.unit in TICKS_PER_SECOND:
+        ticks = TICKS_PER_SECOND[form.unit]
+        if ticks > SECOND:
+            fits = np.abs(instants).max(initial=0) < 2**63 // 1000
+            return [instants * (1000 if fits else 1000.0)]
+        return [_quotient(instants, SECOND // ticks, form.dtype == "int64")]
+    if count == 1 and form.unit is None:
+        return [_stamps(instants, form.zone, form.dtype)]
+    wall = zones.to_wall(instants, form.zone)
+    twice = form.zone is not None and np.not_equal(*zones.both_readings(wall, form.zone)).any()
+    has_date = count == 2 and (form.unit is not None or form.dtype != "int64")
+    if not has_date and count != 4:
+        if twice:
+            raise InputError(
+                f"Some of these times come twice in {form.zone}, as the clocks go back, and the "
+                "time columns cannot tell them apart. Use one column of dates with offsets."
+            )
+        return [_counted(wall, form)] if count == 1 else parts.split(wall, count)
+    time_of_day = wall % DAY
+    midnight = wall - time_of_day
+    if not has_date:
+        day = parts.split(midnight, 3)
+    else:
+        day = [_counted(midnight, form) if form.unit else _stamps(midnight, None, form.dtype)]
+    if not (form.clock or twice):
+        return [*day, _quotient(time_of_day, HOUR, True)]
+    # A bare hour cannot tell the two passes of a repeated hour apart; a clock with an offset can.
+    clock = pd.Series(time_of_day).map(
+        {tick: clock_text(tick) for tick in set(time_of_day.tolist())}
+    )
+    if form.zone is not None and len(wall):
+        offsets = wall - instants
+        clock += pd.Series(offsets).map(
+            {gap: zones.offset_text(gap) for gap in set(offsets.tolist())}
+        )
+    return [*day, clock]
+
+
+def _counted(wall: Microseconds, form: TimeFormat) -> np.ndarray:
+    if form.unit in PACKED_UNITS:
+        return parts.pack(wall, form.unit)
+    return _quotient(wall + EXCEL_EPOCH_DAYS * DAY, DAY, form.dtype == "int64")
+
+
+def _quotient(microseconds: Microseconds, unit: int, prefer_integers: bool) -> np.ndarray:
+    whole, rest = np.divmod(microseconds, unit)
+    return whole if prefer_integers and not rest.any() else whole + rest / unit
+
+
+def _stamps(instants: Microseconds, zone: str | None, dtype: str) -> Any:
+    stamps = zones.to_stamps(instants, zone)
+    if dtype == "date" and zone is None and not (instants % DAY).any():
+        return stamps.date
+    return _in_unit(stamps, dtype)
+
+
+def _in_unit(times: Any, dtype: str) -> Any:
+    """Return times in the resolution of `dtype`, unless that would change them."""
+    try:
+        unit = dtype.partition("[")[2].rstrip("]") or "us"
+        return type(times)(times.array.as_unit(unit, round_ok=False))
+    except ValueError:
+        return times
+
+
+def _same_cells(ids: pd.Series, times: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(times):
+        return bool((pd.to_numeric(ids.astype(object), errors="coerce") == times).all())
+    return bool((ids.astype(str) == times.astype(str)).all())

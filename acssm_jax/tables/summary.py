@@ -1,0 +1,85 @@
+"""How a table was read, for people and for scripts."""
+
+from typing import Any
+
+import numpy as np
+
+from acssm_jax.tables.frames import clock_text
+from acssm_jax.tables.report import plural, printable, quote_all
+from acssm_jax.tables.restore import time_columns, to_microseconds
+from acssm_jax.tables.table import Table
+from acssm_jax.tables.zones import to_stamps
+
+
+def summarize(table: Table) -> dict[str, Any]:
+    """Return plain JSON. `rows`, `count` and `mean` are from before repeats were averaged."""
+    schema, report = table.schema, table.report
+    first, last = _time_range(table)
+    summary = {
+        "series": table.num_series,
+        "rows": report.rows,
+        "time_points": len(table.time),
+        "time_kind": schema.time.kind,
+        "time_zone": schema.time.zone,
+        "time_min": first,
+        "time_max": last,
+        "first_ids": [list(key) for key in table.keys[:5] if key],
+        "variables": {
+            name: _statistics(table.values[:, index], table.counts[:, index])
+            for index, name in enumerate(schema.variables)
+        },
+        "empty_rows": report.empty_rows,
+        "rows_without_time": report.rows_without_time,
+        "rows_without_id": report.rows_without_id,
+        "rows_without_variable": report.rows_without_variable,
+        "repeats": report.repeats,
+        "left_out": report.left_out,
+        "warnings": report.warnings,
+    }
+    if table.target is not None:
+        count = int((~np.isnan(table.target)).sum())
+        summary["target"] = {
+            "name": schema.columns.target,
+            "count": count,
+            "classes": schema.classes,
+        }
+    return summary
+
+
+def describe(table: Table) -> str:
+    """Return the summary as text."""
+    summary = summarize(table)
+    zone = f" ({summary['time_zone']})" if summary["time_zone"] else ""
+    names = [printable(name) for name in summary["variables"]]
+    width = max(map(len, ["variable", *names]))
+    lines = [
+        f"{summary['series']:,} series, {plural(summary['rows'], 'row')}, "
+        f"{plural(summary['time_points'], 'time point')}",
+        f"Time runs from {summary['time_min']} to {summary['time_max']}{zone}",
+        "",
+        f"{'variable':<{width}} {'count':>11} {'mean':>12}",
+    ]
+    for name, found in zip(names, summary["variables"].values(), strict=True):
+        mean = "" if found["mean"] is None else f"{found['mean']:.6g}"
+        lines.append(f"{name:<{width}} {found['count']:>11,} {mean:>12}")
+    if target := summary.get("target"):
+        kind = f"labels {quote_all(list(target['classes']))}" if target["classes"] else "numbers"
+        known = plural(target["count"], "time point")
+        lines += ["", f"Target {printable(target['name'])}: {kind}, at {known}"]
+    notes = table.report.notes()
+    return "\n".join([*lines, "", *notes] if notes else lines)
+
+
+def _statistics(means: np.ndarray, counts: np.ndarray) -> dict[str, Any]:
+    seen = np.flatnonzero(counts)
+    mean = float(np.average(means[seen], weights=counts[seen])) if len(seen) else None
+    return {"count": int(counts[seen].sum()), "mean": mean}
+
+
+def _time_range(table: Table) -> list[Any]:
+    ends, form = np.array([table.time.min(), table.time.max()]), table.schema.time
+    if form.kind == "number":
+        return time_columns(table.schema, ends).iloc[:, 0].tolist()
+    if form.kind == "duration":
+        return [clock_text(end) for end in to_microseconds(ends).tolist()]
+    return [stamp.isoformat() for stamp in to_stamps(to_microseconds(ends), form.zone)]

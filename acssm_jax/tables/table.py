@@ -1,0 +1,59 @@
+"""A table once it is read: series of ascending times, one after another."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from acssm_jax.tables.report import Report
+from acssm_jax.tables.schema import Schema
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """Series `s` owns the rows `offsets[s]:offsets[s + 1]`, and has at least one.
+
+    Attributes:
+        keys: each series' ids as text, sorted. They are equal across tables whatever the types.
+        id_arrays: each id column in the user's own type, with one entry per series.
+        time: ascending and unique within a series. `schema.time` says what it counts.
+        values: the mean of a cell's values, or NaN, in the order of `schema.variables`.
+        counts: how many values each cell is the mean of.
+        target: a number or an index into `schema.classes`, NaN where a row has none. None if the
+            table has no target.
+    """
+
+    schema: Schema
+    keys: tuple[tuple[str, ...], ...]
+    id_arrays: dict[str, Any]
+    offsets: Int[np.ndarray, " series_and_end"]
+    time: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows variables"]
+    counts: Int[np.ndarray, "rows variables"]
+    target: Float[np.ndarray, " rows"] | None
+    report: Report
+
+    @property
+    def num_series(self) -> int:
+        return len(self.keys)
+
+    @functools.cached_property
+    def ids(self) -> pd.DataFrame:
+        """One row per series; no columns for a table without ids. Built on first use."""
+        return pd.DataFrame(self.id_arrays, index=pd.RangeIndex(self.num_series))
+
+    @property
+    def series(self) -> Int[np.ndarray, " rows"]:
+        """The series of each row."""
+        return np.repeat(np.arange(self.num_series), np.diff(self.offsets))
+
+    def rows(self, series: int) -> slice:
+        return slice(int(self.offsets[series]), int(self.offsets[series + 1]))
+
+    def find_series(self, other: "Table") -> Int[np.ndarray, " other_series"]:
+        """Return the index in this table of each of `other`'s series, or -1."""
+        position = {key: index for index, key in enumerate(self.keys)}
+        return np.array([position.get(key, -1) for key in other.keys])
