@@ -2,8 +2,6 @@
 
 import contextlib
 import json
-import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +10,8 @@ import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
+from acssm_jax import files
 from acssm_jax.errors import InputError
-from acssm_jax.files import write_json
 
 FORMAT_VERSION = 1
 
@@ -49,26 +47,14 @@ def claim(workdir: Path, config: dict[str, Any]) -> None:
         multihost_utils.sync_global_devices("config checked")
     if jax.process_index() == 0:
         workdir.mkdir(parents=True, exist_ok=True)
-        write_json(path, config)
+        files.write_json(path, config)
 
 
-@contextlib.contextmanager
-def locked(workdir: Path) -> Iterator[None]:
-    """Keep a second command out of a work folder. The system frees the lock after a kill."""
-    if os.name != "posix" or jax.process_index() != 0:
-        yield
-        return
-    import fcntl
-
-    workdir.mkdir(parents=True, exist_ok=True)
-    with (workdir / ".lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another run is using {workdir}. Wait for it, or stop it.") from None
-        except OSError:
-            pass  # Some cluster file systems have no locks.
-        yield
+def locked(workdir: Path) -> contextlib.AbstractContextManager[None]:
+    """Keep a second command out of a work folder. The first process holds the lock for all."""
+    if jax.process_index() != 0:
+        return contextlib.nullcontext()
+    return files.locked(workdir, wait=False)
 
 
 class Checkpoints:

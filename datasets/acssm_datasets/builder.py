@@ -14,11 +14,10 @@ import numpy as np
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core.utils import gcs_utils, tqdm_utils
 
-from acssm_datasets.locking import locked
 from acssm_datasets.raw import RawFile, RawFolder, digest
 from acssm_datasets.records import Field, Record, Splits, conform
 from acssm_jax.errors import InputError
-from acssm_jax.files import write_json
+from acssm_jax.files import locked, write_json
 
 # A builder's constructor looks for metadata on Google Cloud Storage, and no argument stops it.
 gcs_utils._is_gcs_disabled = True

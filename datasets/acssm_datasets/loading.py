@@ -10,10 +10,10 @@ import tensorflow_datasets as tfds
 from tensorflow_datasets.core import naming, registered
 
 from acssm_datasets.builder import SeriesBuilder, prepared_root
-from acssm_datasets.locking import locked
 from acssm_datasets.npz_cache import cached_splits
 from acssm_datasets.records import SPLITS, Dataset, Record, Splits
 from acssm_jax.errors import InputError
+from acssm_jax.files import locked
 
 
 def load(name: str, data_dir: str | Path | None = None) -> Dataset:
@@ -40,14 +40,11 @@ def load(name: str, data_dir: str | Path | None = None) -> Dataset:
             return _dataset(cached_splits(builder), builder.names())
 
     # The lock is held while reading, lest a process with other raw files replace the data.
-    with locked(folder, shared=True):
-        builder = _construct(builder_class, options, folder)
-        if builder.is_prepared():
-            return _read(builder)
     with locked(folder):
         builder = _construct(builder_class, options, folder)
-        config = tfds.download.DownloadConfig(manual_dir=data_dir, try_download_gcs=False)
-        builder.download_and_prepare(download_config=config)
+        if not builder.is_prepared():
+            config = tfds.download.DownloadConfig(manual_dir=data_dir, try_download_gcs=False)
+            builder.download_and_prepare(download_config=config)
         return _read(builder)
 
 
