@@ -57,11 +57,11 @@ def fit(args: argparse.Namespace) -> None:
     """Fit a model, save it, and print its scores."""
     table = _noted(tables.read_table(args.table, tables.Columns(**_flags(args, _ROLES + _READING))))
 
-    from acssm_jax.forecasting import evaluation, fitting
+    from acssm_jax.forecasting import fitting, score_text
 
     choices = args.model, args.epochs, args.seed, args.out
     fitting.check_choices(*choices)
-    print(evaluation.describe_scores(fitting.fit_table(table, *choices, quiet=False).scores))
+    print(score_text.describe_scores(fitting.fit_table(table, *choices, quiet=False).scores))
     _say([f"\nSaved the model in {args.out}"])
 
 
@@ -105,8 +105,8 @@ def predict(args: argparse.Namespace) -> None:
 
 def evaluate(args: argparse.Namespace) -> None:
     """Print a model's scores on a table."""
-    from acssm_jax.forecasting.evaluation import describe_scores
     from acssm_jax.forecasting.fitted import load_predictor
+    from acssm_jax.forecasting.score_text import describe_scores
 
     predictor = load_predictor(args.model)
     table = _noted(tables.read_against(args.table, predictor.schema, **_flags(args, _READING)))

@@ -16,9 +16,9 @@ from jaxtyping import PyTree
 
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting import evaluation, storage
+from acssm_jax.forecasting import score_text, storage
 from acssm_jax.forecasting.fitted import FittedModel
-from acssm_jax.forecasting.neural import calibration
+from acssm_jax.forecasting.neural import calibration, scoring
 from acssm_jax.forecasting.neural.copula import Dependence
 from acssm_jax.forecasting.neural.episodes import (
     EvaluationSet,
@@ -78,7 +78,7 @@ def fit(
     tell(read.report.notes())
     fitted = fit_table(read, model, epochs, seed, folder, quiet=quiet)
     if not quiet:
-        print(evaluation.describe_scores(fitted.scores))
+        print(score_text.describe_scores(fitted.scores))
     return fitted
 
 
@@ -199,7 +199,7 @@ def fit_table(
             ),
             Dependence.from_errors(evaluation_set, np.asarray(found.quantiles), truth),
             majority,
-            evaluation.score(schema, preprocessing, held_out, evaluation_set, found, majority),
+            scoring.score(schema, preprocessing, held_out, evaluation_set, found, majority),
         )
         fitted = FittedModel(predictor)
         if out:

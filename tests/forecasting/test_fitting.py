@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import acssm_jax
 from acssm_jax import InputError
-from acssm_jax.forecasting import evaluation
+from acssm_jax.forecasting import evaluation, score_text
 from acssm_jax.forecasting.neural import episodes
 from acssm_jax.series.batching import assemble
 from acssm_jax.series.ragged import Series, offsets_of
@@ -74,7 +74,7 @@ def test_a_fit_that_cannot_work_is_refused(choices, message):
 def test_a_model_that_loses_says_so():
     worse = {"count": 9, "mae": 3.0, "baselines": {"last_value": 2.0}}
     summary = {"relative_mae": 1.5, "coverage_90": 0.9}
-    text = evaluation.describe_scores({"forecast": summary | {"variables": {"x": worse | summary}}})
+    text = score_text.describe_scores({"forecast": summary | {"variables": {"x": worse | summary}}})
     assert "does NOT beat last_value: it has 1.50 times its error" in text
 
 
@@ -119,5 +119,5 @@ def test_no_scored_row_is_trained_on_or_shown(lengths):
 def test_a_constant_variable_does_not_lift_the_overall_coverage():
     dose = {"relative_mae": None, "coverage_90": 1.0, "count": 30}
     level = {"relative_mae": 0.5, "coverage_90": 0.7, "count": 10}
-    assert evaluation._overall({"dose": dose, "level": level})["coverage_90"] == pytest.approx(0.7)
-    assert evaluation._overall({"dose": dose})["coverage_90"] == 1.0
+    assert evaluation.overall({"dose": dose, "level": level})["coverage_90"] == pytest.approx(0.7)
+    assert evaluation.overall({"dose": dose})["coverage_90"] == 1.0

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting import answers, evaluation
+from acssm_jax.forecasting import answers
 from acssm_jax.forecasting.answers import Asked
-from acssm_jax.forecasting.neural import calibration
+from acssm_jax.forecasting.neural import calibration, scoring
 from acssm_jax.forecasting.neural.copula import Dependence
 from acssm_jax.forecasting.neural.episodes import informative, make_evaluation_set
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing, as_series, observed_span
@@ -171,7 +171,7 @@ class NeuralPredictor:
         found = self.calibrated(
             predict(self.network, self.params, evaluation_set.episode), evaluation_set.is_forecast
         )
-        return evaluation.score(
+        return scoring.score(
             self.schema, self.preprocessing, series, evaluation_set, found, self.majority
         )
 

@@ -1,0 +1,112 @@
+"""Scores as tables of text, each with a sentence that says whether the model is worth using."""
+
+from typing import Any
+
+from acssm_jax.tables.report import plural, printable, quote_all
+
+TITLES = {"forecast": "Forecasts", "impute": "Filled gaps"}
+LEGEND = (
+    "Each error is the mean absolute error; the model's is that of its median.\n"
+    "In the ratio and in the band's share, each series counts once, whatever its size."
+)
+CELL_WIDTH = 13
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """A heading and indented rows, with the first column to the left and the others right."""
+    names = [rows[0][0], *(f"  {row[0]}" for row in rows[1:])]
+    width = max(map(len, names))
+    widths = [max(CELL_WIDTH, len(head) + 2) for head in rows[0][1:]]
+    return [
+        name.ljust(width) + "".join(map(str.rjust, row[1:], widths))
+        for name, row in zip(names, rows, strict=True)
+    ]
+
+
+def _ratio(scores: dict[str, Any]) -> str:
+    return "-" if scores["relative_mae"] is None else f"{scores['relative_mae']:.2f}"
+
+
+def _table(title: str, rows: dict[str, dict[str, Any]]) -> list[str]:
+    """One line for each named set of errors."""
+    heads = [title, "values", "error", *next(iter(rows.values()))["baselines"], "ratio", "in band"]
+    lines = [heads]
+    for name, each in rows.items():
+        errors = [f"{error:.4g}" for error in (each["mae"], *each["baselines"].values())]
+        band = f"{each['coverage_90']:.0%}"
+        lines.append([printable(name), f"{each['count']:,}", *errors, _ratio(each), band])
+    return _aligned(lines)
+
+
+def _loses(variable: dict[str, Any]) -> bool:
+    """Whether any baseline does better. Models of format 1 kept only the pooled errors."""
+    ratios = variable.get("relative_to")
+    if ratios is None or None in ratios.values():
+        return min(variable["baselines"].values()) < variable["mae"]
+    return max(ratios.values()) > 1
+
+
+def verdict(scores: dict[str, Any]) -> str:
+    """Say how one task's errors compare with those of its first baseline."""
+    variables = scores.get("variables", {})
+    baseline = next(iter(next(iter(variables.values()), scores)["baselines"]))
+    baseline = "the mean" if baseline == "mean" else baseline
+    band = f"The 90% band holds {scores['coverage_90']:.0%} of the values."
+    ratio = scores["relative_mae"]
+    if ratio is None:
+        return f"{baseline} makes no error here, so the model does not beat it. {band}"
+    if ratio >= 1:
+        return f"The model does NOT beat {baseline}: it has {ratio:.2f} times its error. {band}"
+    worse = [name for name, each in variables.items() if _loses(each)]
+    but = f" A baseline does better on {quote_all(worse)}." if worse else ""
+    return f"The model has {ratio:.2f} times the error of {baseline}. {band}{but}"
+
+
+def _target_lines(target: dict[str, Any]) -> list[str]:
+    if "accuracy" not in target:
+        return [*_table("Target", {target["name"]: target}), verdict(target)]
+    accuracy, majority = target["accuracy"], target["baselines"]["majority"]
+    verb = "beats" if accuracy > majority else "does NOT beat"
+    return [
+        f"Labels of {printable(target['name'])}: {accuracy:.1%} right, which {verb} "
+        f"the commonest label's {majority:.1%}."
+    ]
+
+
+def _outcome_lines(outcome: dict[str, Any]) -> list[str]:
+    from acssm_jax.forecasting.outcomes import describe_outcome_scores
+
+    return describe_outcome_scores(outcome)
+
+
+def _backtest_lines(backtest: dict[str, Any]) -> list[str]:
+    origins = plural(backtest["origins"], "origin")
+    lines = [*_table("Backtest", backtest["variables"]), f"From {origins}: {verdict(backtest)}", ""]
+    rows = [["Up to", "values", "ratio", "in band"]]
+    for each in backtest["by_horizon"]:
+        band = f"{each['coverage_90']:.0%}"
+        rows.append([str(each["horizon"]), f"{each['count']:,}", _ratio(each), band])
+    return lines + _aligned(rows)
+
+
+def describe_scores(scores: dict[str, Any]) -> str:
+    """The whole of what `fit` or `evaluate` returns, as text."""
+    blocks = [[LEGEND]]
+    for task, title in TITLES.items():
+        if task in scores:
+            blocks.append([*_table(title, scores[task]["variables"]), verdict(scores[task])])
+    others = {"target": _target_lines, "outcome": _outcome_lines, "backtest": _backtest_lines}
+    blocks += [lines(scores[name]) for name, lines in others.items() if scores.get(name)]
+    if scores.get("notes"):
+        blocks.append(scores["notes"])
+    return "\n\n".join("\n".join(block) for block in blocks)
+
+
+def headlines(scores: dict[str, Any]) -> list[str]:
+    """The verdicts alone."""
+    lines = [
+        f"{title}: {verdict(scores[task])}" for task, title in TITLES.items() if task in scores
+    ]
+    if scores.get("target"):
+        lines.append(f"Target: {_target_lines(scores['target'])[-1]}")
+    return lines + (_outcome_lines(scores["outcome"]) if scores.get("outcome") else [])
