@@ -1,0 +1,264 @@
+"""Fit an outcome model by cross-fitting, and score it on series that it did not see."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from acssm_jax.errors import InputError
+from acssm_jax.forecasting.outcomes.calibration import Blend, Spread, knot_shares, mix_candidates
+from acssm_jax.forecasting.outcomes.folds import Examples, Learners, fit_learners
+from acssm_jax.forecasting.outcomes.linear import Basis, Linear
+from acssm_jax.forecasting.outcomes.model import OutcomeModel
+from acssm_jax.forecasting.outcomes.prefixes import Prefixes, draw_prefixes, summarise_prefixes
+from acssm_jax.forecasting.outcomes.scores import label_scores, number_scores
+from acssm_jax.forecasting.outcomes.summaries import Summariser
+from acssm_jax.forecasting.outcomes.targets import NumberScale, base_prediction, expected, losses
+from acssm_jax.forecasting.outcomes.trees import Forest
+from acssm_jax.series.panel import Panel
+
+MIN_SERIES = 10  # Two for each fold.
+FOLDS = 5
+ENOUGH_HELD_OUT = 10_000  # Once this many series have been held out, no further fold is fitted.
+# Each series is cut at up to MAX_DRAWS landmarks, and at fewer where that gives WANTED_EXAMPLES.
+MIN_DRAWS, MAX_DRAWS, WANTED_EXAMPLES = 2, 12, 30_000
+MAX_CELLS = 200_000_000  # Examples times features: 800 MB. Series beyond that are left out.
+RARE = 5  # A class with fewer series gets a note.
+EARLY = 0.5  # The progress up to which a prefix counts in the early scores.
+
+
+class _HeldOut(NamedTuple):
+    """Examples, with each member's candidates' predictions from a fit without their series."""
+
+    examples: Examples
+    candidates: list[Float[np.ndarray, "example _model output"]]
+
+    def take(self, chosen: Bool[np.ndarray, " example"]) -> "_HeldOut":
+        return _HeldOut(self.examples.take(chosen), [member[chosen] for member in self.candidates])
+
+    def members(self, mixes: list[np.ndarray]) -> Float[np.ndarray, "example member output"]:
+        pairs = zip(mixes, self.candidates, strict=True)
+        return np.stack([np.einsum("m,emo->eo", mix, member) for mix, member in pairs], axis=1)
+
+
+class _Calibration(NamedTuple):
+    mixes: list[Float[np.ndarray, " _model"]]
+    blend: Blend
+    spread: Spread | None
+
+
+def fit_outcome(
+    panel: Panel, outcome: Float[np.ndarray, " series"], classes: int, seed: int
+) -> tuple[OutcomeModel, dict[str, Any]]:
+    """Learn to predict each series' outcome from any first part of the series.
+
+    Args:
+        panel: the training series. None of its columns may hold the outcome.
+        outcome: each series' number, or the index of its class. NaN is unknown.
+        classes: the number of classes, or 0 for a number.
+        seed: fixes the folds, the prefixes and the trees.
+
+    Returns:
+        The model, and its scores on held-out series as a dict that JSON can hold. `accuracy`,
+        `log_loss` and `auroc` (two classes only), or `mae` and `coverage`, are for whole series.
+        `baseline` has those of the base rate or the mean, and `early` the same for prefixes.
+        `series` counts the series scored, and `notes` lists what a user should know.
+
+    Raises:
+        InputError: if fewer than `MIN_SERIES` outcomes are known, or all of them are the same.
+    """
+    _check(outcome, classes)
+    rng = np.random.default_rng(seed)
+    chosen = _choose_series(panel, outcome, rng)
+    notes = _notes(outcome, len(chosen), classes)
+    panel, outcome = panel.select(chosen), outcome[chosen].astype(np.float64)
+
+    scale = None if classes else NumberScale.of(outcome)
+    if scale is None:
+        target = np.eye(classes)[outcome.astype(int)]
+    else:
+        target = np.clip(scale.standardise(outcome), *scale.fences)[:, None]
+    summariser = Summariser.of(panel)
+    examples = _examples(summariser, panel, target, rng)
+    basis = Basis.of(examples.features)
+    # Dealing the series out in order of outcome gives every group its share of each class.
+    group = np.argsort(np.argsort(outcome, kind="stable")) % (2 * FOLDS)
+    learners, held_out = _cross_fit(basis, examples, group % FOLDS, rng)
+
+    truth = None if scale is None else scale.standardise(outcome)
+    answers = _honest_answers(held_out, group, truth)
+    scores = _scores(answers, held_out.examples, outcome, classes, scale)
+    scores["notes"] = notes + _verdict(scores)
+    mixes, blend, spread = _calibrate(held_out, truth)
+    linear, forest = _average(learners, mixes)
+    return OutcomeModel(summariser, basis, linear, forest, blend, spread, scale), scores
+
+
+def _check(outcome: Float[np.ndarray, " series"], classes: int) -> None:
+    known = outcome[~np.isnan(outcome)]
+    if len(known) < MIN_SERIES:
+        raise InputError(
+            f"the outcome is known for {len(known)} series, and learning it takes at least "
+            f"{MIN_SERIES}. Add series, or fit without an outcome."
+        )
+    if np.isinf(known).any():
+        raise InputError("an outcome is infinite. Correct it, or leave its cell empty.")
+    if not np.ptp(known):
+        raise InputError(
+            "every series has the same outcome, so there is nothing to learn. "
+            "Add series with another outcome, or fit without one."
+        )
+    if classes and not np.isin(known, np.arange(classes)).all():
+        raise InputError(
+            f"the outcome must be a class from 0 to {classes - 1}, or NaN for unknown."
+        )
+
+
+def _choose_series(
+    panel: Panel, outcome: Float[np.ndarray, " series"], rng: np.random.Generator
+) -> Int[np.ndarray, " chosen"]:
+    """The series with an outcome in random order, or as many of them as `MAX_CELLS` allows."""
+    known = rng.permutation(np.flatnonzero(~np.isnan(outcome)))
+    one = panel.select(known[:1])
+    room = MAX_CELLS // (Summariser.of(one).features(one).size * (MIN_DRAWS + 1))
+    if len(known) <= max(room, MIN_SERIES):
+        return known
+    # Even steps through the sorted outcomes keep their distribution, both extremes included.
+    places = np.linspace(0, len(known) - 1, max(room, MIN_SERIES)).round().astype(int)
+    return known[np.sort(np.argsort(outcome[known], kind="stable")[places])]
+
+
+def _examples(
+    summariser: Summariser,
+    panel: Panel,
+    target: Float[np.ndarray, "series output"],
+    rng: np.random.Generator,
+) -> Examples:
+    """The prefixes to learn from, and then every whole series, to be scored."""
+    one = summariser.features(panel.select(np.arange(1)))
+    wanted = min(WANTED_EXAMPLES, MAX_CELLS // one.size - len(panel))
+    draws = int(np.clip(wanted // len(panel), MIN_DRAWS, MAX_DRAWS))
+    cut = draw_prefixes(panel, draws, rng)
+    series = np.concatenate([cut.series, np.arange(len(panel))])
+    rows = np.concatenate([cut.rows, panel.lengths])
+    features, progress = summarise_prefixes(summariser, panel, Prefixes(series, rows))
+    weights = np.repeat([1.0, 0.0], [len(cut.series), len(panel)])
+    return Examples(series, features, progress, target[series], weights)
+
+
+def _cross_fit(
+    basis: Basis, examples: Examples, fold: Int[np.ndarray, " series"], rng: np.random.Generator
+) -> tuple[list[Learners], _HeldOut]:
+    learners, places, predictions = [], [], []
+    for index in range(min(FOLDS, math.ceil(ENOUGH_HELD_OUT * FOLDS / len(fold)))):
+        held = fold[examples.series] == index
+        training = ~held & (examples.weights > 0)
+        _require_rows(training)
+        learners.append(fit_learners(basis, examples.take(training), rng))
+        predictions.append(learners[-1].predict(basis, examples.features[held]))
+        places.append(np.flatnonzero(held))
+    candidates = [np.concatenate(member) for member in zip(*predictions, strict=True)]
+    without_features = examples._replace(features=examples.features[:, :0])
+    return learners, _HeldOut(without_features.take(np.concatenate(places)), candidates)
+
+
+def _require_rows(training: Bool[np.ndarray, " example"]) -> None:
+    if training.sum() < MIN_SERIES:
+        raise InputError(
+            "too few of the series with an outcome have any rows to learn it from. "
+            "Add series, or fit without an outcome."
+        )
+
+
+def _calibrate(held_out: _HeldOut, truth: Float[np.ndarray, " series"] | None) -> _Calibration:
+    """Weigh the candidates and the members. `truth` is the standardised outcome, if a number."""
+    held_out = held_out.take(held_out.examples.weights > 0)
+    examples = held_out.examples
+    weights, late = examples.stage_weights()
+    mixes = [
+        mix_candidates(losses(member, examples.target[:, None]), by_stage, number=truth is not None)
+        for member, by_stage in zip(held_out.candidates, (weights, late, weights), strict=True)
+    ]
+    members, shares = held_out.members(mixes), knot_shares(examples.progress)
+    base = base_prediction(examples.target, weights)
+    blend = Blend.fit(members, shares, examples.target, weights, base)
+    if truth is None:
+        return _Calibration(mixes, blend, None)
+    centre = blend.apply(members, shares)[:, 0]
+    return _Calibration(mixes, blend, Spread.fit(centre, shares, truth[examples.series], weights))
+
+
+def _honest_answers(
+    held_out: _HeldOut,
+    group: Int[np.ndarray, " series"],
+    truth: Float[np.ndarray, " series"] | None,
+) -> Float[np.ndarray, "example answer"]:
+    """Probabilities or standardised quantiles, each calibrated without its own series."""
+    groups = group[held_out.examples.series]
+    if len(np.unique(groups % FOLDS)) > 1:
+        groups = groups % FOLDS
+    places, answers = [], []
+    for index in np.unique(groups):
+        mixes, blend, spread = _calibrate(held_out.take(groups != index), truth)
+        scored = held_out.take(groups == index)
+        shares = knot_shares(scored.examples.progress)
+        prediction = blend.apply(scored.members(mixes), shares)
+        answers.append(
+            spread.quantiles(prediction[:, 0], shares) if spread else expected(prediction)
+        )
+        places.append(np.flatnonzero(groups == index))
+    return np.concatenate(answers)[np.argsort(np.concatenate(places))]
+
+
+def _average(learners: list[Learners], mixes: list[np.ndarray]) -> tuple[Linear, Forest]:
+    """The mean of the folds' models, so that every series counts in the final one."""
+    overall, late, forests = zip(*learners, strict=True)
+    slopes, intercepts = [], []
+    for folds, mix in zip((overall, late), mixes[:2], strict=True):
+        slopes.append(np.mean([mix @ linear.slopes for linear in folds], axis=0))
+        intercepts.append(np.mean([mix @ linear.intercept for linear in folds], axis=0))
+    return Linear(np.stack(slopes, axis=2), np.stack(intercepts)), Forest.mean_of(forests, mixes[2])
+
+
+def _scores(
+    answers: Float[np.ndarray, "example answer"],
+    examples: Examples,
+    outcome: Float[np.ndarray, " series"],
+    classes: int,
+    scale: NumberScale | None,
+) -> dict[str, Any]:
+    def score(chosen: Bool[np.ndarray, " example"]) -> dict[str, Any]:
+        truth = outcome[examples.series[chosen]]
+        if scale is not None:
+            return number_scores(scale.restore(answers[chosen]), truth, float(outcome.mean()))
+        rates = np.bincount(outcome.astype(int), minlength=classes) / len(outcome)
+        return label_scores(answers[chosen], truth.astype(int), rates)
+
+    whole = examples.weights == 0
+    early = ~whole & (examples.progress >= 0) & (examples.progress <= EARLY)
+    scores = {"kind": "label" if classes else "number", "series": int(whole.sum()), **score(whole)}
+    return scores | ({"early": score(early)} if early.any() else {})
+
+
+def _notes(outcome: Float[np.ndarray, " series"], used: int, classes: int) -> list[str]:
+    known, notes = outcome[~np.isnan(outcome)], []
+    if unknown := len(outcome) - len(known):
+        notes.append(f"The outcome of {unknown:,} series is unknown, so they do not teach it.")
+    if used < len(known):
+        notes.append(
+            f"To bound memory, the outcome was learned from {used:,} of {len(known):,} series."
+        )
+    if classes and (rare := np.sum(np.bincount(known.astype(int), minlength=classes) < RARE)):
+        notes.append(
+            f"{rare} of the {classes} classes had fewer than {RARE} series. "
+            "The probability of such a class is little more than its base rate."
+        )
+    return notes
+
+
+def _verdict(scores: dict[str, Any]) -> list[str]:
+    name, guess = ("mae", "mean") if "mae" in scores else ("log_loss", "base rate")
+    if scores[name] < scores["baseline"][name]:
+        return []
+    return [f"On held-out series the outcome was predicted no better than by its {guess}."]
