@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from acssm_jax.core.levels import NORMAL_SCORES
 from acssm_jax.core.moments import Moments, moments_scan, transition
 from acssm_jax.core.posterior import Potentials, condition, sample_paths
 from acssm_jax.errors import InputError
@@ -83,7 +84,7 @@ class AmortizedModel(nn.Module):
         means, log_std, logits = self._decode_draws(self._steer(context), queries, draws)
         mean, sample_var = means.mean(axis=0), means.var(axis=0)
         std = jnp.sqrt(sample_var + jnp.exp(2 * log_std).mean(axis=0))
-        quantiles = jnp.stack([mean + score * std for score in likelihoods.NORMAL_SCORES], axis=-1)
+        quantiles = jnp.stack([mean + score * std for score in NORMAL_SCORES], axis=-1)
         probabilities = nn.softmax(logits).mean(axis=0) if self.classes else logits[0]
         return Prediction(mean, quantiles, sample_var, probabilities)
 
