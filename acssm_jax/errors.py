@@ -1,22 +1,45 @@
-"""The one kind of error that a user can mend, and that a command prints without a traceback."""
+"""The ways that a command ends early, without a traceback: bad input, Ctrl-C and SIGTERM."""
 
 import contextlib
+import signal
 import sys
 from collections.abc import Iterator
 
+# A shell reports a process that a signal ended as this plus the signal's number.
+_SIGNALLED = 128
+
 
 class InputError(ValueError):
-    """Bad input. The message says what is wrong, where, and what to do about it."""
+    """Bad input. The message says what is wrong, where, and what to do about it.
+
+    It is a `ValueError`. The commands print it as one line, and exit with status 1.
+
+    Example:
+        >>> import acssm_jax
+        >>> try:
+        ...     acssm_jax.load("no-such-folder")
+        ... except acssm_jax.InputError as error:
+        ...     print("no-such-folder" in str(error))
+        True
+    """
+
+
+class Terminated(SystemExit):
+    """Training stopped for SIGTERM, and its finished epochs are saved."""
+
+    def __init__(self) -> None:
+        super().__init__(_SIGNALLED + signal.SIGTERM)
 
 
 @contextlib.contextmanager
 def without_traceback(after_interrupt: str = "") -> Iterator[None]:
-    """End a command on bad input, a file that cannot be used, or Ctrl-C, with one line."""
+    """End a command on bad input, a file that cannot be used, or a signal, with one line."""
     try:
         yield
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(1) from None
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Terminated) as stop:
         print(f"\nStopped. {after_interrupt}".rstrip(), file=sys.stderr)
-        raise SystemExit(130) from None
+        cause = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
+        raise SystemExit(_SIGNALLED + cause) from None

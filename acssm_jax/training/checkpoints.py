@@ -50,6 +50,12 @@ def claim(workdir: Path, config: dict[str, Any]) -> None:
         files.write_json(path, config)
 
 
+def saved_epochs(workdir: Path) -> int:
+    """The epoch of the work folder's newest whole checkpoint, or 0."""
+    names = (path.name for path in workdir.glob("checkpoints/*"))
+    return max((int(name) for name in names if name.isdecimal()), default=0)
+
+
 def locked(workdir: Path) -> contextlib.AbstractContextManager[None]:
     """Keep a second command out of a work folder. The first process holds the lock for all."""
     if jax.process_index() != 0:
@@ -73,21 +79,25 @@ class Checkpoints:
         )
         self._manager.save(epoch, args=args)
 
-    def restore(self, like: PyTree) -> tuple[PyTree, dict[str, Any]] | None:
-        """The newest arrays, in the structure of `like`, and progress; or none in a new folder."""
-        epoch = self._manager.latest_step()
-        if epoch is None:
+    def progress(self) -> dict[str, Any] | None:
+        """The newest checkpoint's progress, or none in a new folder."""
+        if self._manager.latest_step() is None:
             return None
-        progress = self._read(epoch, "progress", ocp.args.JsonRestore())
+        progress = self._read("progress", ocp.args.JsonRestore())
         version = progress.pop("format_version", None)
         if version != FORMAT_VERSION:
             raise InputError(
                 f"{self._folder} has format version {version}, and this release reads "
                 f"{FORMAT_VERSION}. Upgrade acssm-jax, or use another work folder."
             )
-        return self._read(epoch, "arrays", ocp.args.StandardRestore(like)), progress
+        return progress
 
-    def _read(self, epoch: int, item: str, how: Any) -> Any:
+    def arrays(self, like: PyTree) -> PyTree:
+        """The newest checkpoint's arrays, in the structure of `like`."""
+        return self._read("arrays", ocp.args.StandardRestore(like))
+
+    def _read(self, item: str, how: Any) -> Any:
+        epoch = self._manager.latest_step()
         try:
             return self._manager.restore(epoch, args=ocp.args.Composite(**{item: how}))[item]
         except Exception as error:  # Orbax and TensorStore raise many kinds, even this bare one.

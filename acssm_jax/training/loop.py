@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
-from acssm_jax.errors import InputError
+from acssm_jax.errors import InputError, Terminated
 from acssm_jax.files import replacing
 from acssm_jax.series.batching import choose_shapes, plan_batches
 from acssm_jax.series.hiding import Episode
@@ -21,6 +20,7 @@ from acssm_jax.training.checkpoints import Checkpoints
 from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.models import Model
 from acssm_jax.training.optimizers import Settings, learning_rate, make_optimizer
+from acssm_jax.training.preemption import Preemption, on_any_process
 from acssm_jax.training.progress import Progress
 from acssm_jax.training.step import (
     Weights,
@@ -76,9 +76,9 @@ class Epochs:
             inputs = (local_batch(episode, places, shape), *replicate((seed, rate)))
             # One step may run while the next batch is made; more would only fill memory.
             jax.block_until_ready(sums[-1:])
+            on_step()  # The devices are idle here, so it may talk to other processes.
             weights, terms = self._step(weights, *inputs)
             sums.append(terms)
-            on_step()
         weights, sums = unreplicate((weights, sums))
         totals = {name: sum(float(terms[name]) for terms in sums) for name in sums[0]}
         series = totals.pop("series")
@@ -98,15 +98,69 @@ def _stalled(history: list[Record], patience: int) -> bool:
     return bool(patience) and len(history) - _best_epoch(history) >= patience
 
 
-def _agreed(choice: bool) -> bool:
-    """The first process's choice, since clocks differ and all must save together."""
-    return bool(multihost_utils.broadcast_one_to_all(choice)) if jax.process_count() > 1 else choice
-
-
 def _write_log(workdir: Path, history: list[Record]) -> None:
     if jax.process_index() == 0:
         with replacing(workdir / "log.jsonl") as scratch:
             scratch.write_text("".join(json.dumps(record) + "\n" for record in history))
+
+
+class _Run:
+    """A run after its last finished epoch, and the checkpoint that follows it."""
+
+    def __init__(self, start: Weights, workdir: Path, fingerprint: str | None) -> None:
+        self.weights, self.best = start, start.params
+        self.history: list[Record] = []
+        self._workdir, self._fingerprint = workdir, fingerprint
+        self._checkpoints = Checkpoints(workdir)
+        self._saved_epochs, self._saved_at = 0, -math.inf
+
+    def _arrays(self) -> PyTree:
+        return {"weights": self.weights, "best": self.best}
+
+    def resume(self) -> None:
+        """Take up the work folder's checkpoint, if it has one."""
+        progress = self._checkpoints.progress()
+        if progress is None:
+            return
+        if progress.get("fingerprint") not in (None, self._fingerprint):
+            raise InputError(
+                f"the data has changed since the run in {self._workdir} began. Put the earlier "
+                "data back to resume it, or use another work folder to train on this data."
+            )
+        arrays = self._checkpoints.arrays(like=self._arrays())
+        self.weights, self.best = arrays["weights"], arrays["best"]
+        self.history = progress["history"]
+        self._saved_epochs = len(self.history)
+
+    def add_epoch(self, weights: Weights, record: Record) -> None:
+        """Accept an epoch, unless it diverged, and save if the last checkpoint is old enough."""
+        if not all(np.isfinite(x).all() for x in [*record.values(), *jax.tree.leaves(weights)]):
+            self.save()
+            done = len(self.history)
+            kept = f"The checkpoint of epoch {done} is kept" if done else "Nothing was saved"
+            raise InputError(
+                f"the loss is not finite in epoch {done + 1}. {kept} in {self._workdir}. "
+                "Try a lower learning_rate, or a clip_norm, in another work folder."
+            )
+        self.weights = weights
+        self.history.append(record)
+        if _best_epoch(self.history) == len(self.history):
+            self.best = weights.params
+        # Clocks differ, and all processes must save together.
+        if on_any_process(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
+            self.save()
+        _write_log(self._workdir, self.history)
+
+    def save(self) -> None:
+        """Start a checkpoint, if an epoch has finished since the last."""
+        if len(self.history) > self._saved_epochs:
+            progress = {"history": list(self.history), "fingerprint": self._fingerprint}
+            self._checkpoints.save(len(self.history), self._arrays(), progress)
+            self._saved_epochs, self._saved_at = len(self.history), time.monotonic()
+
+    def close(self) -> None:
+        """Wait until the last checkpoint is whole."""
+        self._checkpoints.close()
 
 
 def train(
@@ -118,23 +172,36 @@ def train(
     *,
     keep_last: bool = False,
     quiet: bool = False,
+    fingerprint: str | None = None,
+    initial: PyTree | None = None,
 ) -> Trained:
     """Train, or resume from the work folder's checkpoint.
 
-    The parameters with the lowest `validate` score are returned; without one, or if `keep_last`,
-    the last ones.
+    Args:
+        model: What to train.
+        draw: Makes an epoch's episode from a random generator.
+        settings: How to train.
+        workdir: Where the checkpoint and the log go.
+        validate: Scores parameters; lower is better.
+        keep_last: Return the last parameters, even if earlier ones scored better.
+        quiet: Show no progress.
+        fingerprint: A hash of the data. A checkpoint that has another is refused.
+        initial: Parameters to start from, with a fresh optimiser. By default they are drawn.
+
+    Returns:
+        The parameters with the lowest `validate` score, or without one the last, and the history.
+
+    Raises:
+        InputError: If the checkpoint does not fit this run, or the loss is not finite.
+        Terminated: On every process, after SIGTERM to any. The finished epochs are saved.
     """
     epochs = Epochs(model, draw, settings)
-    weights, best = epochs.start, epochs.start.params
-    history: list[Record] = []
+    start = epochs.start if initial is None else epochs.start._replace(params=initial)
     with contextlib.ExitStack() as stack:
-        checkpoints = stack.enter_context(contextlib.closing(Checkpoints(workdir)))
-        if restored := checkpoints.restore({"weights": weights, "best": best}):
-            weights, best, history = (
-                restored[0]["weights"],
-                restored[0]["best"],
-                restored[1]["history"],
-            )
+        preemption = stack.enter_context(Preemption())
+        run = stack.enter_context(contextlib.closing(_Run(start, workdir, fingerprint)))
+        run.resume()
+        history = run.history
         if len(history) > settings.epochs:
             raise InputError(
                 f"{workdir} has already trained for {len(history)} epochs. Set epochs to at least "
@@ -144,37 +211,25 @@ def train(
         stack.callback(progress.close)
         if history:
             progress.say(f"Resuming after epoch {len(history)}.")
-        saved, saved_at = len(history), -math.inf
 
-        def save() -> None:
-            nonlocal saved, saved_at
-            if len(history) > saved:
-                arrays = {"weights": weights, "best": best}
-                checkpoints.save(len(history), arrays, {"history": list(history)})
-                saved, saved_at = len(history), time.monotonic()
+        def on_step() -> None:
+            progress.step()
+            preemption.step()
 
-        while len(history) < settings.epochs and not _stalled(history, settings.patience):
-            epoch = len(history) + 1
-            updated, record = epochs.run(weights, epoch, progress.step)
-            if validate and (epoch % settings.validate_every == 0 or epoch == settings.epochs):
-                record["valid"] = validate(updated.params)
-            if not all(np.isfinite(x).all() for x in [*record.values(), *jax.tree.leaves(updated)]):
-                save()
-                kept = f"The checkpoint of epoch {saved} is kept" if saved else "Nothing was saved"
-                raise InputError(
-                    f"the loss is not finite in epoch {epoch}. {kept} in {workdir}. "
-                    "Try a lower learning_rate, or a clip_norm, in another work folder."
-                )
-            weights = updated
-            history.append(record)
-            if _best_epoch(history) == epoch:
-                best = weights.params
-            if _agreed(time.monotonic() - saved_at > CHECKPOINT_SECONDS):
-                save()
-            _write_log(workdir, history)
-            progress.epoch(record)
-        save()
+        try:
+            while len(history) < settings.epochs and not _stalled(history, settings.patience):
+                epoch = len(history) + 1
+                weights, record = epochs.run(run.weights, epoch, on_step)
+                if validate and (epoch % settings.validate_every == 0 or epoch == settings.epochs):
+                    record["valid"] = validate(weights.params)
+                run.add_epoch(weights, record)
+                progress.epoch(record)
+                preemption.check()
+        except Terminated:
+            run.save()
+            raise
+        run.save()
     _write_log(workdir, history)
     if keep_last:
-        return Trained(weights.params, len(history), history)
-    return Trained(best, _best_epoch(history), history)
+        return Trained(run.weights.params, len(history), history)
+    return Trained(run.best, _best_epoch(history), history)

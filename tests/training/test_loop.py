@@ -1,6 +1,7 @@
 """The loop, on a model simple enough to follow by hand."""
 
 import json
+import signal
 
 import flax.linen as nn
 import numpy as np
@@ -71,6 +72,7 @@ def test_training_stops_early_and_returns_the_best_epoch(episode, tmp_path):
 
     trained = run(episode, tmp_path, validate, epochs=20, patience=3)
     assert (trained.epoch, len(trained.history), trained.params["level"]) == (2, 5, levels[1])
+    assert 0 < levels[1] < levels[-1]
 
 
 def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_good_epoch(episode, tmp_path):
@@ -83,7 +85,46 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_good_epoch(e
         InputError, match=r"not finite in epoch 3\. The checkpoint of epoch 2 is kept"
     ):
         run(episode, tmp_path, spoil, epochs=9)
-    assert np.isfinite(run(episode, tmp_path, epochs=2).params["level"])
+    assert 0 < run(episode, tmp_path, epochs=2).params["level"] < 1
+
+
+def test_training_finds_the_level_with_the_least_loss(episode, tmp_path):
+    trained = run(episode, tmp_path, epochs=100, batch_size=7, learning_rate=0.5)
+    assert trained.params["level"] == pytest.approx(140 / 28, abs=0.2)  # The mean of the values.
+
+
+def test_training_can_start_from_given_parameters(episode, tmp_path):
+    settings, initial = Settings(1, 7, learning_rate=0.1), {"level": np.float32(9)}
+    trained = train(Level(), lambda _: episode, settings, tmp_path, quiet=True, initial=initial)
+    assert trained.params["level"] == pytest.approx(8.9)  # Adam's first step is the rate.
+
+
+def test_sigterm_saves_the_finished_epochs_and_the_run_resumes_exactly(episode, tmp_path):
+    def preempt(params):
+        if params["level"] > 0.45:
+            assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL, "it would end the tests"
+            signal.raise_signal(signal.SIGTERM)
+        return -float(params["level"])
+
+    with pytest.raises(SystemExit) as stop:
+        run(episode, tmp_path / "a", preempt, epochs=9)
+    assert stop.value.code == 143 and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert checkpoints.saved_epochs(tmp_path / "a") == 2
+    resumed, unbroken = (
+        run(episode, tmp_path / name, lambda params: -float(params["level"]), epochs=9)
+        for name in "ab"
+    )
+    assert resumed.params == unbroken.params and resumed.params["level"] > 1
+
+
+def test_a_programs_own_handler_of_sigterm_is_left_alone(episode, tmp_path):
+    heard = []
+    signal.signal(signal.SIGTERM, lambda *_: heard.append(True))
+    try:
+        trained = run(episode, tmp_path, lambda _: signal.raise_signal(signal.SIGTERM) or 0.0)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    assert len(heard) == len(trained.history) == 3
 
 
 @pytest.mark.parametrize(
