@@ -10,13 +10,13 @@ from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
-from acssm_jax.files import replacing, save_picture, write_json
-from acssm_jax.training import checkpoints
+from acssm_jax.files import local_path, replacing, save_picture, write_json
 from acssm_jax.training.loop import Trained, train
 from acssm_jax.training.optimizers import Settings
 from experiments import scoring
 from experiments.protocol import Protocol
 from experiments.provenance import provenance
+from experiments.workdir import claimed, fingerprint
 
 
 def settings_of(config: ConfigDict) -> Settings:
@@ -25,10 +25,11 @@ def settings_of(config: ConfigDict) -> Settings:
 
 
 def fit(protocol: Protocol, workdir: Path) -> Trained:
-    """Train, without reading the test part."""
+    """Train, without learning from the test part."""
     model, settings = protocol.model(), settings_of(protocol.config)
+    draw, data = protocol.training_episode, fingerprint(protocol.dataset)
     if not protocol.records["valid"]:
-        return train(model, protocol.training_episode, settings, workdir)
+        return train(model, draw, settings, workdir, fingerprint=data)
     valid = protocol.part("valid")
     episode = protocol.scored_episode(valid.series)
 
@@ -36,7 +37,7 @@ def fit(protocol: Protocol, workdir: Path) -> Trained:
         return scoring.error(scoring.run_model(model, params, valid, episode))
 
     keep_last = protocol.config.protocol == "paper"
-    return train(model, protocol.training_episode, settings, workdir, validate, keep_last=keep_last)
+    return train(model, draw, settings, workdir, validate, keep_last=keep_last, fingerprint=data)
 
 
 def _write(workdir: Path, protocol: Protocol, trained: Trained, outcome: scoring.Outcome) -> None:
@@ -53,9 +54,9 @@ def _write(workdir: Path, protocol: Protocol, trained: Trained, outcome: scoring
 
 def run(config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "") -> dict[str, Any]:
     """Train or resume, score the test part once, and return what `metrics.json` holds."""
-    protocol = Protocol(config, dataset)
-    with checkpoints.locked(workdir):
-        checkpoints.claim(workdir, config.to_dict())
+    workdir = local_path(workdir)
+    with claimed(workdir, config) as config:
+        protocol = Protocol(config, dataset)
         trained = fit(protocol, workdir)
         test = protocol.part("test")
         episode = protocol.scored_episode(test.series)

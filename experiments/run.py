@@ -8,6 +8,7 @@ NAME is physionet, ushcn, activity or pendulum. WORDS, comma-separated, pick the
 
 import re
 import shlex
+import signal
 import sys
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from absl import app, flags, logging
 from ml_collections import config_flags
 
 from acssm_jax.errors import InputError, without_traceback
+from acssm_jax.files import local_path
 from acssm_jax.training import runtime
 
 CONFIGS = Path(__file__).parent / "configs"
@@ -91,28 +93,35 @@ def _join_cluster() -> None:
             coordinator_bind_address=COORDINATOR.value,
             cluster_detection_method="deactivate",
         )
+    # Joining makes JAX swallow SIGTERM. Training saves on it; at other times it may end us at once.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def main(_: list[str]) -> None:
     """Run the experiment that the flags describe."""
     logging.set_verbosity(logging.ERROR)
+    chosen_workdir = local_path(WORKDIR.value) if WORKDIR.value else None
+    data_dir = local_path(DATA_DIR.value) if DATA_DIR.value else None
     _join_cluster()
 
     import jax
 
     import acssm_datasets
     from experiments import experiment, scoring
+    from experiments.workdir import resumed_config
 
     config = CONFIG.value
-    experiment.settings_of(config)  # A bad setting is refused before any data is prepared.
     words = [config.dataset, config.task, config.model, config.protocol, f"seed{config.seed}"]
-    workdir = Path(WORKDIR.value or Path("runs", "-".join(words + ["tune"] * config.tune)))
+    workdir = chosen_workdir or Path("runs", "-".join(words + ["tune"] * config.tune))
+    # A bad setting or work folder is refused before any data is prepared.
+    experiment.settings_of(config)
+    resumed_config(workdir, config, given=config_flags.get_override_values(flags.FLAGS["config"]))
     # Where things lie on this machine does not change a result, so it is not recorded.
     given = [
         x for x in _joined(sys.argv[1:]) if not re.match("--(workdir|data_dir|coordinator)=", x)
     ]
     command = shlex.join(["python", "-m", "experiments.run", *given])
-    dataset = acssm_datasets.load(config.data.builder, DATA_DIR.value)
+    dataset = acssm_datasets.load(config.data.builder, data_dir)
     metrics = experiment.run(config, dataset, workdir, command)
     if jax.process_index() == 0:
         print(f"\n{', '.join(words)}, on the {metrics['scored_part']} part:")

@@ -1,53 +1,17 @@
-"""A work folder's config and its Orbax checkpoints."""
+"""A work folder's lock and its Orbax checkpoints."""
 
 import contextlib
-import json
 from pathlib import Path
 from typing import Any
 
 import jax
 import orbax.checkpoint as ocp
-from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from acssm_jax import files
 from acssm_jax.errors import InputError
 
 FORMAT_VERSION = 1
-
-
-def _flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in config.items():
-        flat |= (
-            _flatten(value, f"{prefix}{name}.")
-            if isinstance(value, dict)
-            else {prefix + name: value}
-        )
-    return flat
-
-
-def claim(workdir: Path, config: dict[str, Any]) -> None:
-    """Record `config` in the work folder, or refuse one that holds a run with another config."""
-    path = workdir / "config.json"
-    wanted = _flatten(json.loads(json.dumps(config)))
-    if path.exists() and any(workdir.glob("checkpoints/*")):
-        try:
-            found = _flatten(json.loads(path.read_text(encoding="utf-8")))
-        except (ValueError, AttributeError) as error:
-            raise InputError(f"{path} is damaged ({error}). Use another work folder.") from error
-        # A field that the folder lacks is newer than the folder, and defaults to the old behaviour.
-        for name in sorted(found.keys() - {"epochs"}):
-            if found[name] != wanted.get(name):
-                raise InputError(
-                    f"{workdir} holds a run whose {name} is {found[name]!r}, not "
-                    f"{wanted.get(name)!r}. Give that value to resume, or use another work folder."
-                )
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("config checked")
-    if jax.process_index() == 0:
-        workdir.mkdir(parents=True, exist_ok=True)
-        files.write_json(path, config)
 
 
 def saved_epochs(workdir: Path) -> int:
