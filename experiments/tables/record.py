@@ -1,0 +1,131 @@
+"""The record of scores, and the tables of docs/comparison.md that are made from it."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from statistics import fmean, geometric_mean
+from typing import Any
+
+from acssm_jax.errors import InputError
+from acssm_jax.files import replacing
+from experiments.tables.cases import COMPETITIONS, CONTEST, IRREGULAR
+from experiments.tables.methods import NAIVE, OURS, PACKAGES
+
+# Scores by case, then by method. Beside its scores, an entry says where they came "from".
+Record = dict[str, dict[str, dict[str, Any]]]
+
+STORED = Path(__file__).with_name("record.json")
+CARRIED = "carried over"
+_BLOCK = re.compile(r"<!-- (\w+): generated -->\n.*?<!-- end -->", re.DOTALL)
+_ABSENT = "not run"
+
+
+def read_record(path: Path) -> Record:
+    """Read a record. A file that is not there yet starts as the rivals' stored scores."""
+    if not path.exists():
+        stored = read_record(STORED) if path != STORED else {}
+        return {
+            case: {name: entry for name, entry in entries.items() if not name.startswith(OURS)}
+            for case, entries in stored.items()
+        }
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        for entries in record.values():
+            for entry in entries.values():
+                float(entry["error"])
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise InputError(f"{path} is not a record of scores. Give --record another file.") from None
+    return record
+
+
+def tables(record: Record) -> dict[str, str]:
+    """A Markdown table for each group of cases."""
+    return {
+        "contest": _contest(record),
+        "competitions": _competitions(record),
+        "irregular": _irregular(record),
+    }
+
+
+def rewrite_page(path: Path, record: Record) -> None:
+    """Replace what stands between `<!-- GROUP: generated -->` and `<!-- end -->` in a page."""
+    page, made = path.read_text(encoding="utf-8"), tables(record)
+    groups = _BLOCK.findall(page)
+    if not groups or not set(groups) <= made.keys():
+        raise InputError(
+            f"{path} needs the lines <!-- GROUP: generated --> and <!-- end --> around each table, "
+            f"where GROUP is one of {', '.join(made)}."
+        )
+    page = _BLOCK.sub(
+        lambda block: f"<!-- {block[1]}: generated -->\n\n{made[block[1]]}\n\n<!-- end -->", page
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+
+
+def _contest(record: Record) -> str:
+    rows, summary, shown = [], [], []
+    for case in CONTEST:
+        entries = record.get(case, {})
+        rivals = {name: entries[name] for name in (NAIVE, *PACKAGES) if name in entries}
+        if not rivals:
+            continue
+        best = min(rivals, key=lambda name: rivals[name]["error"])
+        row = [case, best, f"{rivals[best]['error']:.3f}"]
+        shown += rivals.items()
+        if ours := entries.get(OURS):
+            intervals = [entry["interval"] for entry in rivals.values() if "interval" in entry]
+            error = ours["error"] / rivals[best]["error"]
+            interval = ours["interval"] / min(intervals, default=float("nan"))
+            summary.append((error, interval, ours["coverage"]))
+            ratio = f"{error:.3f}" + " (loss)" * (error > 1)
+            row += [f"{ours['error']:.3f}", ratio, f"{interval:.3f}", f"{ours['coverage']:.1%}"]
+            shown.append((OURS, ours))
+        rows.append(row if ours else [*row, _ABSENT, "", "", ""])
+    if summary:
+        errors, intervals, coverages = map(list, zip(*summary, strict=True))
+        means = [f"{geometric_mean(errors):.3f}", f"{geometric_mean(intervals):.3f}"]
+        rows.append([f"Mean of {len(summary)}", "", "", "", *means, f"{fmean(coverages):.1%}"])
+    header = ["Case", "Best rival", "Its error", "Ours", "Error ratio", "Interval ratio"]
+    return _markdown([*header, "In the 90% band"], rows, shown)
+
+
+def _competitions(record: Record) -> str:
+    entries = [record.get(case, {}) for case in COMPETITIONS]
+    names = dict.fromkeys([OURS, *(name for found in entries for name in found)])
+    rows = [
+        [name, *(f"{found[name]['error']:.3f}" if name in found else _ABSENT for found in entries)]
+        for name in names
+    ]
+    shown = [pair for found in entries for pair in found.items()]
+    return _markdown(["Mean MASE", *COMPETITIONS], rows, shown)
+
+
+def _irregular(record: Record) -> str:
+    entries = {case: record.get(case, {}) for case in IRREGULAR}
+    names = dict.fromkeys([OURS, *(name for found in entries.values() for name in found)])
+
+    def cells(entry: dict[str, Any] | None) -> list[str]:
+        return [f"{entry['error']:.3f}", f"{entry['coverage']:.1%}"] if entry else [_ABSENT, ""]
+
+    header = [title for name in names for title in (f"Error, {name}", "In the 90% band")]
+    rows = [
+        [case, *(cell for name in names for cell in cells(found.get(name)))]
+        for case, found in entries.items()
+    ]
+    shown = [pair for found in entries.values() for pair in found.items()]
+    return _markdown(["Case", *header], rows, shown)
+
+
+def _markdown(
+    header: Sequence[str], rows: list[list[str]], shown: Iterable[tuple[str, dict[str, Any]]]
+) -> str:
+    """A table, and under it where each method's figures came from."""
+    lines = [f"| {' | '.join(row)} |" for row in (header, *rows)]
+    lines.insert(1, "|---" * len(header) + "|")
+    origins: dict[str, dict[str, None]] = {}
+    for name, entry in shown:
+        origins.setdefault(entry.get("from", CARRIED), {})[name] = None
+    notes = [f"- {', '.join(names)}: {origin}." for origin, names in origins.items()]
+    return "\n".join([*lines, "", *notes]).rstrip()
