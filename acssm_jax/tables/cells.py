@@ -116,6 +116,14 @@ class Sheet:
         columns = [column.take(rows) for column in self.columns]
         return Sheet(self.source, columns, lambda row: locate(int(rows[row])), self.delimiter)
 
+    def only(self, name: str, new_name: str) -> "Sheet":
+        """Return one column, under another name."""
+        return dataclasses.replace(self, columns=[dataclasses.replace(self[name], name=new_name)])
+
+    def cell_at(self, column: Column, row: int) -> str:
+        """Return a cell's text and place."""
+        return f"{quote(column.cell(row))} at {self.locate(row)}"
+
     def point_at(self, column: Column, row: int) -> str:
         return (
             f"{self.source}, {self.locate(row)}: "

@@ -10,6 +10,7 @@ TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 PACKED_UNITS = ("yyyymm", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm", "yyyymmddhhmmss")
 CHOICES = {
     "target_kind": ("label", "number"),
+    "outcome_kind": ("label", "number"),
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "time_unit": ("number", *TICKS_PER_SECOND, "excel", *PACKED_UNITS),
@@ -25,7 +26,38 @@ def flag(keyword: str, value: str) -> str:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Columns:
-    """The user's choices. `time`, `id`, `values` and `missing` take one item or several."""
+    """Which column is what, and how to read what a file leaves open.
+
+    `time`, `id`, `values`, `known`, `static` and `missing` take one item or several. In a long
+    table, `target`, `known`, `static` and `outcome` may name variables as well as columns.
+
+    Attributes:
+        time: one column, a date and a time of day, or parts such as year and quarter.
+        id: what tells series apart. Without it the table is one series.
+        values: the variables to model. By default, all that hold numbers and have no other role.
+        variable: a long table's column of variable names.
+        value: a long table's column of values.
+        missing: codes that mean missing, such as "-200".
+        target: a label or number to predict at each time.
+        target_kind: "label" or "number". By default it is judged from the cells.
+        known: inputs that are given for the future too: numbers, truth values or text.
+        static: inputs with one value for each series: numbers or text.
+        outcome: one label or number for each series, to be predicted. It is never an input.
+        outcome_kind: "label" or "number". By default it is judged from the cells.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+        time_zone: the zone of local times, such as "Europe/Paris".
+        time_unit: what times that are numbers count, such as "s" (Unix time) or "excel".
+        decimal: the decimal mark, "." or ",".
+        encoding: a text file's encoding, such as "cp1251".
+        sheet: a workbook's sheet.
+
+    Raises:
+        InputError: if there is no time column, or a choice is not one of those listed.
+
+    Example:
+        >>> Columns(id="shop", time="day", known=["price", "holiday"]).named
+        ['day', 'shop', 'price', 'holiday']
+    """
 
     time: Sequence[str]
     id: Sequence[str] = ()
@@ -35,6 +67,10 @@ class Columns:
     missing: Sequence[str] = ()
     target: str | None = None
     target_kind: str | None = None
+    known: Sequence[str] = ()
+    static: Sequence[str] = ()
+    outcome: str | None = None
+    outcome_kind: str | None = None
     date_order: str | None = None
     time_zone: str | None = None
     time_unit: str | None = None
@@ -43,20 +79,15 @@ class Columns:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        for keyword in ("time", "id", "values", "missing"):
+        for keyword in ("time", "id", "values", "known", "static", "missing"):
             object.__setattr__(self, keyword, _as_tuple(getattr(self, keyword)))
-        for keyword in ("variable", "value", "target", "time_zone", "sheet"):
+        for keyword in ("variable", "value", "target", "outcome", "time_zone", "sheet"):
             if getattr(self, keyword) is not None:
                 object.__setattr__(self, keyword, str(getattr(self, keyword)))
         if not self.time:
             raise InputError(f"Name the time column with {flag('time', 'COL')}.")
         if (self.variable is None) != (self.value is None):
             raise InputError("A long table needs both --variable and --value.")
-        if self.variable is not None and self.values:
-            raise InputError(
-                "Pass --values for a wide table, or --variable and --value for a long one, "
-                "but not both."
-            )
         for keyword, allowed in CHOICES.items():
             choice = getattr(self, keyword)
             if choice is not None and choice not in allowed:
@@ -66,8 +97,13 @@ class Columns:
     @property
     def named(self) -> list[str]:
         """Every column name that the user gave."""
-        single = (self.variable, self.value, self.target)
-        return [*self.time, *self.id, *self.values, *(name for name in single if name)]
+        layout = filter(None, (self.variable, self.value))
+        return [*self.time, *self.id, *self.values, *layout, *self.set_aside]
+
+    @property
+    def set_aside(self) -> list[str]:
+        """The names that have a role of their own, and so are never variables."""
+        return [*self.known, *self.static, *filter(None, (self.target, self.outcome))]
 
 
 def _as_tuple(items: Any) -> tuple[str, ...]:

@@ -8,6 +8,9 @@ MAX_COLUMNS = 10_000
 # A workbook's cells pass through Python objects, at some 100 bytes each.
 MAX_EXCEL_CELLS = 20_000_000
 MAX_FORECAST_TIMES = 10_000_000
+MAX_CLASSES = 1000
+# A model gives each category of an input a column of its own.
+MAX_CATEGORIES = 250
 
 
 def check_bytes(source: str, size: int) -> None:

@@ -35,7 +35,7 @@ def find(name: str, names: Sequence[str], source: str) -> str | None:
     return matches[0] if matches else None
 
 
-def require(name: str, names: Sequence[str], source: str, role: str) -> str:
+def require(name: str, names: Sequence[str], source: str, role: str, noun: str = "column") -> str:
     """Return the column `name`, or raise an error that offers the nearest names."""
     found = find(name, names, source)
     if found is not None:
@@ -44,13 +44,13 @@ def require(name: str, names: Sequence[str], source: str, role: str) -> str:
     near = [spelling[match] for match in difflib.get_close_matches(fold(name), spelling)]
     hint = f"Did you mean {' or '.join(map(quote, near))}? " if near else ""
     raise InputError(
-        f"{source} has no column {quote(name)} for --{role}. "
-        f"{hint}Its columns are {quote_all(list(names), 30)}."
+        f"{source} has no {noun} {quote(name)} for --{role}. "
+        f"{hint}Its {noun}s are {quote_all(list(names), 30)}."
     )
 
 
 def require_all(
-    wanted: Sequence[str], names: Sequence[str], source: str, role: str
+    wanted: Sequence[str], names: Sequence[str], source: str, role: str, noun: str = "column"
 ) -> tuple[str, ...]:
     """Resolve a list of names. "a,b" is two columns, unless one has that very name."""
     parts = [
@@ -58,4 +58,4 @@ def require_all(
         for name in wanted
         for part in ([name] if find(name, names, source) else name.split(","))
     ]
-    return tuple(dict.fromkeys(require(part, names, source, role) for part in parts))
+    return tuple(dict.fromkeys(require(part, names, source, role, noun) for part in parts))

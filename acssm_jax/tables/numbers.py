@@ -64,6 +64,14 @@ class NumberReader:
             return bool(column.levels_among(self.words | _TRUTH).all())
         return column.values.dtype.kind == "b"
 
+    def is_switch(self, column: Text) -> bool:
+        return self.is_truth(column)
+
+    def number_levels(self, column: Text) -> Bool[np.ndarray, " levels"]:
+        """Mark the levels that are numbers under either decimal mark."""
+        valid = self._survey(column).valid
+        return valid["."] | valid[","]
+
     def measurements(self, column: Column, cure: str = "") -> Float[np.ndarray, " rows"]:
         """Return the column with NaN where a value is missing."""
         values = self._floats(column, self.words, cure)

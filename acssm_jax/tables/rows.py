@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[+-]?[\d.,]*\d")
 
 
 def keep_observations(sheet: Sheet, columns: Columns, report: Report) -> Sheet:
-    """Return the rows that have a time, an id and, in a long table, a variable name."""
+    """Return the rows that have a time, an id and, in a long table, a variable or an input."""
     if not len(sheet):
         raise InputError(f"{sheet.source} has no rows below its header.")
     words = missing_words(columns.missing)
@@ -32,6 +32,8 @@ def keep_observations(sheet: Sheet, columns: Columns, report: Report) -> Sheet:
     report.rows_without_id = int(dropped.sum() - no_time.sum())
     if columns.variable is not None:
         nameless = lacks_name(sheet[columns.variable], words) & ~dropped
+        for name in set(columns.set_aside).intersection(sheet.names):
+            nameless &= sheet[name].blank(MISSING_WORDS | words) | (name == columns.target)
         report.rows_without_variable = int(nameless.sum())
         dropped |= nameless
     report.rows = int((~dropped).sum())

@@ -32,28 +32,62 @@ class TimeFormat:
 
 
 @dataclasses.dataclass(frozen=True)
+class Input:
+    """A known or static input.
+
+    Attributes:
+        name: its column, or its variable in a long table.
+        categories: the distinct values of text. None for numbers and truth values.
+        blank_is_none: whether it marks events, such as doses or holidays, so that a blank means
+            that there is none. A blank is then 0, or the first category, which is "".
+    """
+
+    name: str
+    categories: tuple[str, ...] | None = None
+    blank_is_none: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
 class Schema:
-    """The user's choices, with names as the table spells them, and what was found in it."""
+    """The user's choices, with names as the table spells them, and what was found in it.
+
+    Attributes:
+        columns: the choices.
+        variables: the names of the modelled variables.
+        time: how the times are written.
+        classes: the target's labels. None unless it holds labels.
+        decimal: the decimal mark that the table showed, if any.
+        known: the known inputs, in the order of `Table.known`.
+        static: the static inputs, in the order of `Table.static`.
+        outcome_classes: the outcome's labels. None unless it holds labels.
+    """
 
     columns: Columns
     variables: tuple[str, ...]
     time: TimeFormat
-    classes: tuple[str, ...] | None = None  # None unless the target holds labels
+    classes: tuple[str, ...] | None = None
     decimal: str | None = None
+    known: tuple[Input, ...] = ()
+    static: tuple[Input, ...] = ()
+    outcome_classes: tuple[str, ...] | None = None
 
     def to_json(self) -> dict[str, Any]:
+        """Return plain containers, which `from_json` turns back into an equal schema."""
         return dataclasses.asdict(self)
 
     @classmethod
     def from_json(cls, content: Any) -> Self:
+        """Rebuild a schema of any release. Damaged content raises `InputError`."""
         try:
-            classes = content["classes"]
             schema = cls(
                 columns=Columns(**content["columns"]),
                 variables=_names(content["variables"]),
                 time=TimeFormat(**content["time"]),
-                classes=None if classes is None else _names(classes),
+                classes=_optional_names(content["classes"]),
                 decimal=content["decimal"],
+                known=tuple(map(_input, content.get("known", ()))),
+                static=tuple(map(_input, content.get("static", ()))),
+                outcome_classes=_optional_names(content.get("outcome_classes")),
             )
             _check(schema)
         except (KeyError, TypeError, ValueError) as error:
@@ -65,6 +99,15 @@ def _names(items: Any) -> tuple[str, ...]:
     if not isinstance(items, list | tuple) or not all(isinstance(item, str) for item in items):
         raise TypeError("expected a list of names")
     return tuple(items)
+
+
+def _optional_names(items: Any) -> tuple[str, ...] | None:
+    return None if items is None else _names(items)
+
+
+def _input(content: Any) -> Input:
+    (name,) = _names([content["name"]])
+    return Input(name, _optional_names(content["categories"]), bool(content["blank_is_none"]))
 
 
 def _check(schema: Schema) -> None:

@@ -4,45 +4,91 @@ import datetime
 import math
 import numbers
 import re
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import limits, parts, zones
 from acssm_jax.tables.columns import TICKS_PER_SECOND
 from acssm_jax.tables.report import quote
-from acssm_jax.tables.restore import to_microseconds
 from acssm_jax.tables.schema import Schema
-from acssm_jax.tables.zones import DAY, SECOND
 
-Span = float | str | datetime.timedelta | np.timedelta64
+Span = float | str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
-_MONTH = 365.2425 * 86400 / 12
+DAY_SECONDS = 86400
+MONTH_SECONDS = 365.2425 * DAY_SECONDS / 12
+_BUSINESS_DAY_SECONDS = 7 / 5 * DAY_SECONDS
 _SECONDS = {
     name: seconds
     for names, seconds in {
         "us microsecond microseconds": 1e-6,
         "ms millisecond milliseconds": 1e-3,
         "s sec secs second seconds": 1,
-        "m min mins minute minutes": 60,
-        "h hr hrs hour hours": 3600,
-        "d day days": 86400,
-        "w wk week weeks": 7 * 86400,
-        "mo month months": _MONTH,
-        "y yr year years": 12 * _MONTH,
+        "m t min mins minute minutes": 60,
+        "h hr hrs hour hours hourly": 3600,
+        "d day days daily": DAY_SECONDS,
+        "w wk wks week weeks weekly": 7 * DAY_SECONDS,
+        "mo mos mon month months monthly": MONTH_SECONDS,
+        "q qtr quarter quarters quarterly": 3 * MONTH_SECONDS,
+        "y a yr yrs year years yearly": 12 * MONTH_SECONDS,
     }.items()
     for name in names.split()
 }
 _TERM = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)\s*")
+_BUSINESS_DAYS = re.compile(r"\s*(\d*)\s*(b|bd|bdays?|business ?days?|weekdays?)\s*", re.IGNORECASE)
+# The names that pandas 3 no longer takes.
+_OLD_ALIAS = re.compile(r"^(\d*)(BM|SM|BQ|BY|Q|Y)(?=$|-)")
+# Twelve steps of any monthly, quarterly or weekly offset make whole years or weeks.
+_STEPS_MEASURED = 120
 
 
-def parse_span(span: Span, schema: Schema, name: str = "horizon") -> float:
-    """Return a positive length in the unit of `Table.time`. A month counts as an average one."""
-    form = schema.time
-    shown = f"--{name} {quote(str(span))}"
-    length, has_unit = _parse(span, shown)
+class Step(NamedTuple):
+    """A span, and how the calendar bears on it.
+
+    Attributes:
+        length: in the unit of `Table.time`; the average, if it varies.
+        months: the number of calendar months, or 0 if it is not a whole number of them.
+        offset: a pandas offset, if the span lands on certain days, such as business days.
+    """
+
+    length: float
+    months: int = 0
+    offset: pd.offsets.BaseOffset | None = None
+
+
+def span_length(span: Span, schema: Schema, name: str = "horizon") -> float:
+    """Return a span's length in the unit of `Table.time`.
+
+    Args:
+        span: a number, a timedelta, a pandas offset, or text such as "36h", "12mo", "4q" or "MS".
+            A month, or a business day, counts as an average one.
+        schema: that of the table whose times the span is of.
+        name: the flag that gave the span, for messages.
+
+    Returns:
+        A positive length: seconds for dates and durations, else the times' own unit.
+
+    Raises:
+        InputError: if the span is not understood, not positive, or does not suit the times.
+
+    Example:
+        >>> from acssm_jax.tables import Columns, read_table
+        >>> table = read_table(pd.DataFrame({"t": ["2024-01-31"], "x": [1]}), Columns(time="t"))
+        >>> span_length("1h 30min", table.schema)
+        5400.0
+    """
+    return parse_step(span, schema, name).length
+
+
+parse_span = span_length  # its released name
+
+
+def parse_step(span: Span, schema: Schema, name: str) -> Step:
+    """Return a span with its bearing on the calendar. Arguments are as for `span_length`."""
+    form, shown = schema.time, f"--{name} {quote(str(span))}"
+    length, has_unit, offset = _parse(span, shown)
     if not (math.isfinite(length) and length > 0):
         raise InputError(f"{shown} must be above zero, and finite.")
     if form.kind == "number":
@@ -51,95 +97,84 @@ def parse_span(span: Span, schema: Schema, name: str = "horizon") -> float:
                 f"{shown} is a duration, but the times are plain numbers. Give a number in their "
                 "unit, or fit with --time-unit if they are Unix times."
             )
-        return length
+        return Step(length)
     if not has_unit:
         if form.unit in TICKS_PER_SECOND:
             length /= TICKS_PER_SECOND[form.unit]
         elif form.unit == "excel":
-            length *= 86400
+            length *= DAY_SECONDS
         else:
             raise InputError(
                 f"{shown} needs a unit, since the times are {form.kind}s: "
-                f"{length:g}h or {length:g}d, say."
+                f"{length:g}h or {length:g}d, say, or {length:g}mo for months."
             )
     if length < 1e-6:
         raise InputError(f"{shown} is shorter than a microsecond, the finest step of a date.")
-    return length
+    if form.kind == "duration":
+        if offset is not None:
+            raise InputError(f"{shown} needs dates, but the times are durations. Give 7d, say.")
+        return Step(length)
+    months = round(length / MONTH_SECONDS) if is_multiple(length, MONTH_SECONDS) else 0
+    return Step(length, months, offset)
 
 
-def forecast_times(
-    schema: Schema, last: Float[np.ndarray, " series"], horizon: Span, every: Span
-) -> Float[np.ndarray, "series steps"]:
-    """Return the times `every` apart after each of `last`, up to and including `horizon`.
-
-    Whole days, months and years follow the calendar: they keep the time of day over a clock
-    change, and a month's last day leads to the next month's.
-    """
-    reach, step = parse_span(horizon, schema, "horizon"), parse_span(every, schema, "every")
-    is_date = schema.time.kind == "date"
-    months = round(step / _MONTH) if is_date and _is_multiple(step, _MONTH) else 0
-    # The allowance keeps the last step of 0.3 / 0.1, and the twelfth month of 365 days.
-    count = reach / step + (0.02 / months if months else 1e-9)
-    if count < 1:
-        raise InputError(f"--every {every} is longer than --horizon {horizon}.")
-    if count * len(last) > limits.MAX_FORECAST_TIMES + 1:
-        raise InputError(
-            f"--horizon {horizon} with --every {every} makes {count * len(last):,.0f} time points, "
-            f"past the limit of {limits.MAX_FORECAST_TIMES:,}. Take longer steps."
-        )
-    steps = np.arange(1, int(count) + 1)
-    times = last[:, None] + steps * step
-    if schema.time.kind == "number":
-        times = _without_float_noise(times, step)
-    else:
-        instants = to_microseconds(times.ravel()).reshape(times.shape)
-        if months or (is_date and schema.time.zone and _is_multiple(step, 86400)):
-            instants = _on_calendar(last, steps, step, months, schema.time.zone)
-        seconds, fraction = np.divmod(instants, SECOND)
-        times = seconds + fraction / SECOND
-    if not (np.isfinite(times).all() and (np.diff(times, prepend=last[:, None]) > 0).all()):
-        raise InputError(f"--every {every} is too small or too large a step for these times.")
-    return times
-
-
-def _parse(span: Span, shown: str) -> tuple[float, bool]:
-    """Return the length, and whether it had a unit and so is in seconds."""
-    try:
-        if isinstance(span, datetime.timedelta | np.timedelta64 | pd.offsets.Tick):
-            return pd.Timedelta(span) / pd.Timedelta(seconds=1), True
-        if isinstance(span, numbers.Real | str) and not isinstance(span, bool):
-            return float(span), False
-    except (ValueError, OverflowError):
-        pass
-    if isinstance(span, str) and span and not _TERM.sub("", span):
-        terms = _TERM.findall(span)
-        # "M" is months to some and minutes to others.
-        if all(unit != "M" and unit.lower() in _SECONDS for _, unit in terms):
-            return sum(float(count) * _SECONDS[unit.lower()] for count, unit in terms), True
-    raise InputError(f"{shown} is not a number, nor a duration such as 90s, 15min, 36h, 7d or 3mo.")
-
-
-def _is_multiple(length: float, unit: float) -> bool:
+def is_multiple(length: float, unit: float) -> bool:
+    """Say whether `length` is a whole number of `unit`, but for rounding."""
     return math.isclose(length, round(length / unit) * unit, rel_tol=1e-12)
 
 
-def _without_float_noise(times: np.ndarray, step: float) -> np.ndarray:
-    """Turn 0.30000000000000004 into 0.3, by keeping 15 significant digits."""
-    digits = 14 - math.floor(math.log10(min(max(np.abs(times).max(initial=0), step), 1e300)))
-    return np.round(times, digits) if 0 < digits < 23 and step > 10.0 ** (2 - digits) else times
+def _parse(span: Span, shown: str) -> tuple[float, bool, pd.offsets.BaseOffset | None]:
+    """Return the length, whether it had a unit and so is in seconds, and any pandas offset."""
+    try:
+        if isinstance(span, np.timedelta64) and np.datetime_data(span.dtype)[0] in "MY":
+            return int(span.astype("m8[M]").astype(int)) * MONTH_SECONDS, True, None
+        if isinstance(span, datetime.timedelta | np.timedelta64):
+            return pd.Timedelta(span) / pd.Timedelta(seconds=1), True, None
+        if isinstance(span, pd.offsets.BaseOffset):
+            return _from_offset(span)
+        if isinstance(span, numbers.Real) and not isinstance(span, bool):
+            return float(span), False, None
+        if isinstance(span, str):
+            return _from_text(span.strip())
+    except (ValueError, OverflowError, NotImplementedError):
+        pass
+    raise InputError(
+        f"{shown} is not a number, nor a duration such as 90s, 15min, 36h, 7d, 5B or 3mo."
+    )
 
 
-def _on_calendar(
-    last: np.ndarray, steps: np.ndarray, step: float, months: int, zone: str | None
-) -> np.ndarray:
-    wall = zones.to_wall(to_microseconds(last), zone)[:, None]
-    if months:
-        month = parts.month_of(wall)
-        day, clock = np.divmod(wall - parts.month_start(month), DAY)
-        at_end = parts.month_of(wall + DAY) > month
-        later = month + steps * months
-        start, end = parts.month_start(later), parts.month_start(later + 1) - DAY
-        wall = np.where(at_end, end, np.minimum(start + day * DAY, end)) + clock
-    else:
-        wall = wall + steps * round(step / 86400) * DAY
-    return wall if zone is None else zones.both_readings(wall.ravel(), zone)[0].reshape(wall.shape)
+def _from_text(text: str) -> tuple[float, bool, pd.offsets.BaseOffset | None]:
+    try:
+        return float(text), False, None
+    except ValueError:
+        pass
+    counted = f"1{text}" if text.isalpha() else text
+    terms = [(float(count), _unit_seconds(unit)) for count, unit in _TERM.findall(counted)]
+    if terms and not _TERM.sub("", counted) and all(seconds for _, seconds in terms):
+        if len(terms) > 1 and re.search(r"\d\s*M\b", counted):
+            raise ValueError("in 1H30M, M is not months")
+        return sum(count * seconds for count, seconds in terms), True, None
+    if match := _BUSINESS_DAYS.fullmatch(text):
+        return _from_offset(pd.offsets.BusinessDay(int(match[1] or 1)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas 2 and 3 each frown on some of the other's names
+        return _from_offset(pd.tseries.frequencies.to_offset(_OLD_ALIAS.sub(r"\1\2E", text)))
+
+
+def _unit_seconds(unit: str) -> float:
+    """Return 0 for no unit. As in pandas, M is a month, m a minute, and MS is no millisecond."""
+    return {"M": MONTH_SECONDS, "MS": 0}.get(unit, _SECONDS.get(unit.lower(), 0))
+
+
+def _from_offset(offset: pd.offsets.BaseOffset) -> tuple[float, bool, pd.offsets.BaseOffset | None]:
+    if isinstance(offset, pd.offsets.Tick | pd.offsets.Day):
+        return offset.nanos / 1e9, True, None
+    if type(offset) is pd.offsets.BusinessDay:
+        return offset.n * _BUSINESS_DAY_SECONDS, True, offset
+    start = pd.Timestamp("2001-01-01").as_unit("s") + offset
+    length = (start + offset * _STEPS_MEASURED - start).total_seconds() / _STEPS_MEASURED
+    months = round(length / MONTH_SECONDS)
+    if months and abs(length / MONTH_SECONDS - months) < 0.005:
+        length = months * MONTH_SECONDS
+    lands_anywhere = type(offset) is pd.DateOffset and all(unit[-1] == "s" for unit in offset.kwds)
+    return length, True, None if lands_anywhere else offset

@@ -12,6 +12,10 @@ from acssm_jax.tables.report import Report
 from acssm_jax.tables.schema import Schema
 
 
+def _no_inputs() -> np.ndarray:
+    return np.empty((0, 0))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
     """Series `s` owns the rows `offsets[s]:offsets[s + 1]`, and has at least one.
@@ -24,6 +28,12 @@ class Table:
         counts: how many values each cell is the mean of.
         target: a number or an index into `schema.classes`, NaN where a row has none. None if the
             table has no target.
+        report: what was left out, merged or assumed.
+        known: a number, or an index into the input's categories, in the order of `schema.known`.
+            NaN is missing, and -1 is a category that training never saw.
+        static: likewise for each series, in the order of `schema.static`.
+        outcome: a number or an index into `schema.outcome_classes`, NaN where a series has none.
+            None if the table has no outcome.
     """
 
     schema: Schema
@@ -35,9 +45,18 @@ class Table:
     counts: Int[np.ndarray, "rows variables"]
     target: Float[np.ndarray, " rows"] | None
     report: Report
+    known: Float[np.ndarray, "rows known"] = dataclasses.field(default_factory=_no_inputs)
+    static: Float[np.ndarray, "series static"] = dataclasses.field(default_factory=_no_inputs)
+    outcome: Float[np.ndarray, " series"] | None = None
+
+    def __post_init__(self) -> None:
+        for name, rows in (("known", len(self.time)), ("static", len(self.keys))):
+            if not getattr(self, name).shape[1]:
+                object.__setattr__(self, name, np.empty((rows, 0)))
 
     @property
     def num_series(self) -> int:
+        """The number of series."""
         return len(self.keys)
 
     @functools.cached_property
@@ -51,9 +70,23 @@ class Table:
         return np.repeat(np.arange(self.num_series), np.diff(self.offsets))
 
     def rows(self, series: int) -> slice:
+        """Return the rows of one series."""
         return slice(int(self.offsets[series]), int(self.offsets[series + 1]))
 
     def find_series(self, other: "Table") -> Int[np.ndarray, " other_series"]:
         """Return the index in this table of each of `other`'s series, or -1."""
         position = {key: index for index, key in enumerate(self.keys)}
         return np.array([position.get(key, -1) for key in other.keys])
+
+    def find_rows(
+        self,
+        series: Int[np.ndarray, " asked"],
+        time: Float[np.ndarray, " asked"],
+        tolerance: float = 0.0,
+    ) -> Int[np.ndarray, " asked"]:
+        """Return the row of each series that is within `tolerance` of each time, or -1."""
+        # Complex numbers sort by their real part and then their imaginary one.
+        own = self.series + 1j * self.time
+        rows = np.searchsorted(own, series + 1j * (time - tolerance)).clip(max=len(own) - 1)
+        found = (own.real[rows] == series) & (np.abs(self.time[rows] - time) <= tolerance)
+        return np.where(found, rows, -1)

@@ -1,6 +1,7 @@
 """Choosing the variables, and reading their values."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,11 @@ from acssm_jax.tables.numbers import NumberReader
 from acssm_jax.tables.report import Report, quote, quote_all
 
 _COUNTER_NAME = re.compile(r"row(names?|id|no|num|number)?|index|unnamed:\d+|column1|\.\.\.1|#")
+# Between digits a mark tells names apart (1-11 and 11-1), as does a sign (-1, A-).
+_INCIDENTAL = re.compile(
+    r"""[\u0300-\u036f'"`\u2019]|(?<!\d)[\s_.,;:!]+|[\s_.,;:!]+(?!\d)|(?<=[^\W\d])-(?=\w)"""
+)
+_MOST_LOOKALIKES = 5
 _LIKELY_CODES = frozenset(
     {-200.0, -99.9, -999.9, -9999.9, 999.9, 9999.9, -32768.0, 32767.0, 65535.0, -1.0, -9.0, -99.0}
     | {sign * (10.0**digits - 1) for digits in range(3, 10) for sign in (-1, 1)}
@@ -67,13 +73,19 @@ def match_variables(
     return np.array([-1 if name is None else variables.index(name) for name in found], np.int32)
 
 
-def warn_of_lookalikes(names: Sequence[str], report: Report) -> None:
+def warn_of_lookalikes(names: Sequence[str], what: str, report: Report) -> None:
+    """Warn of names that differ only in letter case, accents, spaces or punctuation."""
     spellings: dict[str, list[str]] = {}
-    for name in names:
-        spellings.setdefault(fold(name), []).append(name)
-    for alike in spellings.values():
-        if len(alike) > 1:
-            report.warn(f"{quote_all(alike)} were read as different variables.")
+    for name in names if len(names) > 1 else ():
+        bare = name if name.isdigit() else unicodedata.normalize("NFKD", name).casefold()
+        spellings.setdefault(_INCIDENTAL.sub("", bare) or name, []).append(name)
+    groups = [alike for alike in spellings.values() if len(alike) > 1]
+    for alike in groups[:_MOST_LOOKALIKES]:
+        report.warn(
+            f"{quote_all(alike)} were read as different {what}. If they are one, spell them alike."
+        )
+    if len(groups) > _MOST_LOOKALIKES:
+        report.warn(f"{len(groups) - _MOST_LOOKALIKES:,} more sets of {what} look alike.")
 
 
 def warn_of_missing_codes(

@@ -32,7 +32,7 @@ def test_the_summary_counts_values_before_repeats_are_averaged(read):
 
 
 def test_rows_and_columns_left_out_are_reported_with_counts(read):
-    assert describe(read(MESSY, id="id")).splitlines()[-7:] == [
+    assert describe(read(MESSY, id="id")).splitlines()[-8:-1] == [
         "Left out 1 row with nothing in it.",
         "Left out 2 rows with no time.",
         "Left out 1 row with no id.",

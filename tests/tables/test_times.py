@@ -143,7 +143,7 @@ def test_a_bare_span_is_in_the_unit_of_the_time_column(read):
     ("content", "horizon", "every", "cause"),
     [
         (DATED, "24", "1h", "needs a unit"),
-        (DATED, "3M", "1d", "nor a duration"),
+        (DATED, "3 moons", "1d", "nor a duration"),
         (DATED, "9000y", "1000y", "beyond the years"),
         (COUNTED, "36h", 1, "times are plain numbers"),
         (COUNTED, 0, 1, "above zero"),
