@@ -13,10 +13,12 @@ import tensorflow_datasets as tfds
 from acssm_datasets.averaging import average_repeats
 from acssm_datasets.builder import SeriesBuilder
 from acssm_datasets.raw import RawFile
-from acssm_datasets.records import SPLITS, Record, Splits, random_split
+from acssm_datasets.records import SPLITS, Record, Splits, random_split, tpatchgnn_split
 from acssm_datasets.streams import finite_number, line_error, quoted, text_lines
 
 WINDOW, STRIDE = 50, 25
+# A window of t-PatchGNN's is a history and the time to forecast, which is also its stride.
+HISTORY_MS, AHEAD_MS = 3000, 1000
 TAGS = {
     b"010-000-024-033": "ankle_left",
     b"010-000-030-096": "ankle_right",
@@ -39,6 +41,7 @@ CLASSES = {
 _TAG_INDEX = {tag: index for index, tag in enumerate(TAGS)}
 _CLASS_INDEX = {label: index for index, labels in enumerate(CLASSES.values()) for label in labels}
 _TICKS_PER_STEP = 100_000
+_TICKS_PER_MS = 10_000
 _RECORDING = re.compile(rb"[A-Z]0[1-5]")
 _SPLIT_OF_TAKE = {"01": "train", "02": "train", "03": "train", "04": "valid", "05": "test"}
 # A fifth of the windows is for testing, and a fifth of the rest for validation.
@@ -80,6 +83,11 @@ class AcssmActivity(SeriesBuilder):
             Lu{\\v{s}}trek, Mitja and Gams, Matja{\\v{z}}},
   booktitle = {International Joint Conference on Ambient Intelligence},
   year = {2010}
+}
+@misc{uci2010localization,
+  title = {Localization Data for Person Activity},
+  howpublished = {UCI Machine Learning Repository},
+  doi = {10.24432/C57G8X}
 }"""
     LICENSE = "Creative Commons Attribution 4.0 International (CC BY 4.0)"
     HOMEPAGE = f"{_FILES}/"
@@ -101,6 +109,29 @@ class AcssmActivity(SeriesBuilder):
         for name, records in windows.items():
             splits[_SPLIT_OF_TAKE[name[1:]]] += records
         return splits
+
+
+class AcssmActivityTpatchgnn(SeriesBuilder):
+    """Windows of 4 s. An id such as "A01-002000" is the recording and the first millisecond."""
+
+    DESCRIPTION = (
+        "Localization Data for Person Activity as t-PatchGNN (Zhang et al., 2024) prepares it: the "
+        "positions of four tags, in windows of 4 s that start every second, split by recording."
+    )
+    CITATION = AcssmActivity.CITATION
+    LICENSE = AcssmActivity.LICENSE
+    HOMEPAGE = AcssmActivity.HOMEPAGE
+    RAW_FILES = AcssmActivity.RAW_FILES
+    EXPECTED_RECORDS = 5400
+    TIME_UNIT = "ms"
+    VARIABLES = AcssmActivity.VARIABLES
+
+    def read(self, files: Sequence[Path]) -> Splits:
+        recordings = _read_recordings(files[0])
+        return {
+            split: [window for name in names for window in _timed_windows(name, recordings[name])]
+            for split, names in tpatchgnn_split(sorted(recordings)).items()
+        }
 
 
 def _read_recordings(path: Path) -> dict[str, list[_Reading]]:
@@ -131,15 +162,30 @@ def _read_line(line: bytes) -> tuple[str, _Reading]:
     return name.decode(), _Reading(int(ticks), _TAG_INDEX[tag], coordinates, _CLASS_INDEX[label])
 
 
+def _rows(
+    steps: np.ndarray, tags: np.ndarray, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct steps, and each tag's mean position at each."""
+    columns = 3 * tags[:, None] + np.arange(3)
+    return average_repeats(steps.repeat(3), columns.ravel(), positions.ravel(), 3 * len(TAGS))
+
+
+def _timed_windows(name: str, readings: list[_Reading]) -> Iterator[Record]:
+    ticks, tags, positions, _ = map(np.array, zip(*readings, strict=True))
+    # The protocol reads a stamp as a float64, which rounds it to 128 ticks.
+    stamps = ticks.astype(np.float64)
+    time, values = _rows(np.round((stamps - stamps[0]) / _TICKS_PER_MS), tags, positions)
+    for start in range(0, int(time[-1]) - HISTORY_MS, AHEAD_MS):
+        rows = slice(*np.searchsorted(time, [start, start + HISTORY_MS + AHEAD_MS]))
+        yield {"id": f"{name}-{start:06d}", "time": time[rows] - start, "values": values[rows]}
+
+
 def _windows(name: str, readings: list[_Reading]) -> Iterator[Record]:
     in_order = sorted(readings, key=lambda reading: reading.ticks)
     ticks, tags, positions, labels = map(np.array, zip(*in_order, strict=True))
     # In integers, since a float64 cannot hold 18 digits.
     steps = (ticks - ticks[0] + _TICKS_PER_STEP // 2) // _TICKS_PER_STEP
-    columns = 3 * tags[:, None] + np.arange(3)
-    time, values = average_repeats(
-        steps.repeat(3), columns.ravel(), positions.ravel(), 3 * len(TAGS)
-    )
+    time, values = _rows(steps, tags, positions)
     # A step takes the label of its earliest reading.
     labels = labels[np.searchsorted(steps, time)]
     for offset in range(0, len(time) - WINDOW, STRIDE):

@@ -38,6 +38,24 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
 
     Defining a subclass registers it under its name in snake case. Raise its `VERSION` when
     `read` changes; a change to the raw files or the names is noticed without that.
+
+    Args:
+        raw_dir: the folder of raw files; by default ACSSM_DATA_DIR.
+        **kwargs: as for any tfds builder, where `data_dir` is the folder of the prepared data.
+
+    Raises:
+        InputError: if `raw_dir` is a file.
+
+    Example:
+        >>> class Ramps(SeriesBuilder):
+        ...     VARIABLES = ("height",)
+        ...
+        ...     def read(self, files):
+        ...         ramp = {"time": [0, 1, 3], "values": [[0.0], [0.5], [1.5]]}
+        ...         return {x: [{"id": x, **ramp}] for x in ("train", "valid", "test")}
+        >>> import acssm_datasets
+        >>> acssm_datasets.load("ramps").splits["test"][0]["time"]
+        array([0., 1., 3.], dtype=float32)
     """
 
     VERSION = tfds.core.Version("1.0.0")
@@ -56,9 +74,10 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
     FRAME_SHAPE: ClassVar[tuple[int, ...]] = ()
     TARGETS: ClassVar[tuple[str, ...]] = ()
     CLASSES: ClassVar[tuple[str, ...]] = ()
+    # How many ways there are to split the records. More than one needs `split_fold`.
+    FOLDS: ClassVar[int] = 1
 
     def __init__(self, *, raw_dir: str | Path | None = None, **kwargs: Any) -> None:
-        """`raw_dir` defaults to ACSSM_DATA_DIR. As in all of tfds, `data_dir` is for the result."""
         kwargs["data_dir"] = kwargs.get("data_dir") or prepared_root()
         kwargs["file_format"] = kwargs.get("file_format") or "array_record"
         super().__init__(**kwargs)
@@ -67,6 +86,10 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
     @abc.abstractmethod
     def read(self, files: Sequence[Path]) -> Splits:
         """Return the "train", "valid" and "test" records, given the path of each raw file."""
+
+    def split_fold(self, records: Sequence[Record], fold: int) -> tuple[Splits, str]:
+        """Return all `records` split as in `fold`, and a note if that split is only a stand-in."""
+        raise NotImplementedError(f"{self.name} has {self.FOLDS} folds, and needs split_fold")
 
     def raw_files(self) -> Sequence[RawFile]:
         """Return the files to read. Override this where they depend on what the folder holds."""

@@ -19,7 +19,16 @@ _CHUNK_BYTES = 1 << 20
 
 
 class RawFile(NamedTuple):
-    """A file's path within the raw folder, and where to get it. A gzipped copy also serves."""
+    """A file that a builder reads. A gzipped copy, with ".gz" added to its name, also serves.
+
+    Attributes:
+        path: where it lies within the raw folder.
+        url: where to download it from if it is not there. Without one, that is an error.
+
+    Example:
+        >>> RawFile("wells/depths.csv")
+        RawFile(path='wells/depths.csv', url=None)
+    """
 
     path: str
     url: str | None = None

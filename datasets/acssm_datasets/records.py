@@ -1,4 +1,4 @@
-"""The layout of a record, and the protocols' random split."""
+"""The layout of a record, and the protocols' splits."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,13 +9,29 @@ from acssm_jax.errors import InputError
 
 SPLITS = ("train", "valid", "test")
 SPLIT_SEED = 0
+TPATCHGNN_SEED = 42
 
 Record = dict[str, Any]
 Splits = dict[str, list[Record]]
 
 
 class Dataset(NamedTuple):
-    """Records by split, each in a fixed order, and the names of their columns and labels."""
+    """Records by split, and the names of their columns and labels.
+
+    Attributes:
+        splits: the "train", "valid" and "test" records, each in a fixed order. A record is a dict
+            of `id`, `time` and `values`, with `targets` or `labels` where those have names.
+        variables: the columns of `values`; none where a row is a picture.
+        targets: the columns of `targets`.
+        classes: what each number in `labels` stands for.
+        time_unit: such as "hours".
+
+    Example:
+        >>> well = {"id": "w1", "time": np.array([0.0, 2.5]), "values": np.array([[7.1], [6.8]])}
+        >>> data = Dataset({"train": [well], "valid": [], "test": []}, ("depth",), (), (), "days")
+        >>> data.splits["train"][0]["values"].shape
+        (2, 1)
+    """
 
     splits: Splits
     variables: tuple[str, ...]
@@ -31,14 +47,41 @@ class Field(NamedTuple):
     row_shape: tuple[int, ...] = ()
 
 
+def cut_in_three(items: Sequence[Any], first: int, second: int) -> dict[str, list[Any]]:
+    """Return the items before index `first` as train, those from `second` on as test."""
+    parts = (items[:first], items[first:second], items[second:])
+    return {split: list(part) for split, part in zip(SPLITS, parts, strict=True)}
+
+
 def random_split(records: Iterable[Record], cuts: tuple[float, float] = (0.6, 0.8)) -> Splits:
-    """Sort by id, permute with a fixed seed, and cut at the two shares in `cuts`."""
+    """Sort records by id, permute them with a fixed seed, and cut them in three.
+
+    Args:
+        records: dicts that have an "id". Their order does not matter.
+        cuts: the shares of the records at which the valid and the test part begin.
+
+    Returns:
+        The "train", "valid" and "test" records, in the permuted order.
+
+    Raises:
+        KeyError: if a record has no "id".
+
+    Example:
+        >>> splits = random_split({"id": number} for number in range(10))
+        >>> {name: len(records) for name, records in splits.items()}
+        {'train': 6, 'valid': 2, 'test': 2}
+    """
     by_id = sorted(records, key=lambda record: record["id"])
     order = np.random.default_rng(SPLIT_SEED).permutation(len(by_id))
-    parts = np.split(order, [int(cut * len(by_id)) for cut in cuts])
-    return {
-        split: [by_id[index] for index in part] for split, part in zip(SPLITS, parts, strict=True)
-    }
+    return cut_in_three([by_id[index] for index in order], *(int(x * len(by_id)) for x in cuts))
+
+
+def tpatchgnn_split(items: Sequence[Any]) -> dict[str, list[Any]]:
+    """Split as t-PatchGNN does: a random fifth tests, and a quarter of the rest validates."""
+    order = np.random.RandomState(TPATCHGNN_SEED).permutation(len(items))
+    seen = int(0.8 * len(items))
+    test_last = [items[index] for index in np.roll(order, seen)]
+    return cut_in_three(test_last, int(0.75 * seen), seen)
 
 
 def conform(

@@ -6,7 +6,7 @@ import logging
 import math
 import tarfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
 from acssm_jax.errors import InputError
@@ -50,6 +50,18 @@ def text_lines(path: Path) -> Lines:
                 yield number, line.rstrip(b"\r\n")
     if empty:
         raise InputError(f"{path} is empty. Replace it with a fresh copy.")
+
+
+def csv_rows(path: Path, columns: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the named cells of each line of a table that has no quoted cells."""
+    lines = ((number, line.decode("latin-1").split(",")) for number, line in text_lines(path))
+    number, header = next(lines)
+    if missing := [name for name in columns if name not in header]:
+        raise line_error(path, number, f'the header has no column "{missing[0]}"')
+    for number, cells in lines:
+        if len(cells) != len(header):
+            raise line_error(path, number, f"it has {len(cells)} columns instead of {len(header)}")
+        yield number, [cells[header.index(name)] for name in columns]
 
 
 def archive_members(path: Path, suffix: str) -> Iterator[tuple[str, Lines]]:

@@ -46,6 +46,13 @@ class AcssmUshcn(SeriesBuilder):
             Houston, Tamara G.},
   journal = {Journal of Atmospheric and Oceanic Technology},
   year = {2012}
+}
+@misc{menne_ushcn_daily,
+  title = {{U}nited {S}tates {H}istorical {C}limatology {N}etwork Daily Temperature,
+           Precipitation, and Snow Data},
+  author = {Menne, Matthew J. and Williams, Claude N. and Vose, Russell S.},
+  publisher = {Carbon Dioxide Information Analysis Center},
+  doi = {10.3334/CDIAC/CLI.NDP019}
 }"""
     LICENSE = "GHCN-Daily: public data of NOAA, a U.S. government agency. CDIAC's files: CC BY 4.0."
     HOMEPAGE = "https://www.ncei.noaa.gov/pub/data/ghcn/daily/"
