@@ -1,0 +1,99 @@
+"""Each release's programs, saved models and work folders still work. record.py made the samples."""
+
+import json
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+HERE = Path(__file__).parent
+program = SimpleNamespace(**runpy.run_path(str(HERE / "program.py")))
+surface = SimpleNamespace(**runpy.run_path(str(HERE / "surface.py")))
+
+
+@pytest.fixture(params=["098f821"])
+def release(request):
+    return HERE / request.param
+
+
+def close_to(number):
+    return pytest.approx(number, rel=1e-3, abs=1e-4)
+
+
+def broken(old, new, where=""):
+    """How `new` departs from `old`, but for added keys. A promise of none is one of presence."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old:
+            place = f"{where}/{key}"
+            yield from broken(old[key], new[key], place) if key in new else [f"{place} is gone"]
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for index, pair in enumerate(zip(old, new, strict=True)):
+            yield from broken(*pair, f"{where}/{index}")
+    elif old is not None and new != (close_to(old) if isinstance(old, float) else old):
+        yield f"{where} was {old!r}, and is {new!r}"
+
+
+def assert_kept(release, name, found):
+    assert not list(broken(json.loads((release / f"{name}.json").read_text()), found))
+
+
+def test_a_lost_key_or_a_changed_value_is_a_break_and_a_new_key_is_none():
+    old = {"a": [1.0, "x"], "b": None, "c": {"d": None}}
+    assert not list(broken(old, old | {"b": 2, "e": 3}))
+    assert list(broken(old, {"a": [1.1, "x"], "c": {}})) == [
+        "/a/0 was 1.0, and is 1.1",
+        "/b is gone",
+        "/c/d is gone",
+    ]
+
+
+def test_every_name_keeps_its_parameters_and_their_order(release):
+    assert_kept(release, "names", surface.names())
+
+
+def test_every_flag_is_there(release):
+    assert_kept(release, "flags", surface.command_flags(program.acssm))
+
+
+def test_every_config_field_is_there(release):
+    assert_kept(release, "config_fields", surface.config_fields())
+
+
+def test_the_pure_functions_give_their_old_values(release):
+    assert_kept(release, "pure_functions", program.pure_functions())
+
+
+def test_the_flax_modules_keep_their_parameters_and_results(release):
+    assert_kept(release, "flax_modules", program.flax_modules())
+
+
+def test_the_default_model_keeps_its_columns_and_keys(release, tmp_path):
+    assert_kept(release, "default_model", program.default_model(tmp_path))
+
+
+@pytest.mark.parametrize("kind", ["exact", "amortized"])
+def test_a_saved_model_gives_its_old_forecast(release, kind, tmp_path):
+    folder = shutil.copytree(release / kind, tmp_path / kind)
+    assert_kept(release, kind, program.saved_model(folder))
+
+
+def test_a_killed_run_given_its_recorded_config_resumes_to_its_old_score(release, tmp_path):
+    workdir = shutil.copytree(release / "killed", tmp_path / "run")
+    recorded = surface.dotted(json.loads((workdir / "config.json").read_text()))
+    command = [sys.executable, "-m", "experiments.run", f"--workdir={workdir}"]
+    command += [f"--config={HERE / 'config.py'}:{recorded['model']},{recorded['protocol']}"]
+    command += [f"--config.{name}={value}" for name, value in recorded.items()]
+    env = os.environ | {"TFDS_DATA_DIR": str(tmp_path)}
+    ran = subprocess.run(command, env=env, text=True, capture_output=True)
+    assert ran.returncode == 0 and "Resuming after epoch 1." in ran.stderr, ran.stderr
+
+    metrics = json.loads((workdir / "metrics.json").read_text())
+    old = json.loads((release / "run.json").read_text())
+    assert not list(broken(old["keys"], metrics))
+    scores = {name: metrics["test"][name] for name in old["test"]}
+    assert scores == pytest.approx(old["test"], rel=1e-3)
