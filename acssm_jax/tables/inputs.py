@@ -34,11 +34,11 @@ def read_known(
     owner: Int[np.ndarray, " size"],
     saved: tuple[Input, ...] | None,
     *,
-    required: bool,
+    expected: bool,
 ) -> Inputs:
     """Read the known inputs at each time point, whose series is `owner`.
 
-    Queries pass `required`, which makes a missing column or cell an error.
+    A missing column or cell is reported only if the inputs are `expected`.
     """
     names, report, size = layout.numbers.columns.known, layout.numbers.report, len(owner)
     inputs, values = [], np.full((size, len(names)), np.nan)
@@ -56,9 +56,7 @@ def read_known(
         inputs.append(found)
         if found.blank_is_none and (field is not None or layout.is_long):
             values[:, index] = np.nan_to_num(values[:, index])
-        lacking = np.isnan(values[:, index])
-        if required and lacking.any():
-            raise _lacks_known(layout, name, field, int(lacking[points].argmax()))
+        lacking = np.isnan(values[:, index]) & expected
         if lacking.any() and field is None:
             report.absent.append(name)
         elif lacking.any():
@@ -211,12 +209,3 @@ def _as_events(field: Field, merged: np.ndarray, found: Input) -> tuple[np.ndarr
     if found.categories is None:
         return merged, dataclasses.replace(found, blank_is_none=True)
     return merged + 1, Input(found.name, ("", *found.categories), blank_is_none=True)
-
-
-def _lacks_known(layout: Layout, name: str, field: Field | None, row: int) -> InputError:
-    sheet = layout.sheet
-    problem = "has no column" if field is None else "has no single value of"
-    return InputError(
-        f"{sheet.source}, {sheet.locate(row)}: the row {problem} {quote(name)}. The model was "
-        "fitted with that known input, so give it at every time that is asked for."
-    )

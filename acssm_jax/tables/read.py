@@ -18,7 +18,7 @@ from acssm_jax.tables.roles import first_roles, later_roles
 from acssm_jax.tables.rows import keep_observations
 from acssm_jax.tables.schema import Schema
 from acssm_jax.tables.sources import Source, open_source
-from acssm_jax.tables.table import Table
+from acssm_jax.tables.table import Places, Table
 from acssm_jax.tables.target import read_outcome, read_target
 from acssm_jax.tables.times import TimeReader
 from acssm_jax.tables.zones import get_zone
@@ -88,9 +88,10 @@ def read_queries(source: Source, schema: Schema, **choices: Any) -> Table:
 
     Returns:
         A table whose `values` have no columns. Its report lists the columns that were not used.
+        A known input that a row lacks is NaN, for `known_at` to fill from the history or refuse.
 
     Raises:
-        InputError: as `read_against` does, and if a row lacks a known input.
+        InputError: as `read_against` does.
 
     Example:
         >>> import pandas as pd
@@ -140,7 +141,7 @@ def _assemble(
     owner, time_index = np.divmod(pairs, len(times))
     num_series = len(series.keys)
 
-    known = read_known(layout, points, owner, saved.known if saved else None, required=queries)
+    known = read_known(layout, points, owner, saved.known if saved else None, expected=not queries)
     static = read_static(
         layout, series.codes, num_series, saved.static if saved else None, expected=not queries
     )
@@ -179,7 +180,12 @@ def _assemble(
         known=known.values,
         static=static.values,
         outcome=outcome,
+        places=_places(sheet, points) if queries else None,
     )
+
+
+def _places(sheet: Sheet, points: np.ndarray) -> Places:
+    return Places(sheet.source, np.unique(points, return_index=True)[1], sheet.locate)
 
 
 def _note_unused(sheet: Sheet, columns: Columns, saved: Schema, report: Report) -> None:

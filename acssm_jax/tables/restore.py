@@ -114,6 +114,8 @@ def _stamps(instants: Microseconds, zone: str | None, dtype: str) -> Any:
     stamps = zones.to_stamps(instants, zone)
     if dtype == "date" and zone is None and not (instants % DAY).any():
         return stamps.date
+    if zone is not None and zones.parse_offset(zone) is None:
+        stamps = stamps.tz_convert(zone)  # to the kind of zone object that this pandas makes
     return _in_unit(stamps, dtype)
 
 

@@ -13,15 +13,15 @@ from acssm_jax.tables.table import Table
 
 
 def known_at(
-    future: Table,
+    future: Table | None,
     history: Table,
     series: Int[np.ndarray, " rows"],
     time: Float[np.ndarray, " rows"],
 ) -> Float[np.ndarray, "rows known"]:
-    """Look up the known inputs of some rows in a plan.
+    """Look up the known inputs of some rows: in a plan, or failing that in the history.
 
     Args:
-        future: the plan, from `read_queries`.
+        future: the plan or the queries, from `read_queries`, if there are any.
         history: the table that `series` indexes.
         series: each row's series.
         time: each row's time.
@@ -31,7 +31,7 @@ def known_at(
         the plan lacks.
 
     Raises:
-        InputError: if the plan lacks a row. It names the input, and the first such id and time.
+        InputError: if neither has an input at some row. It names the input and the first row.
 
     Example:
         >>> from acssm_jax.tables import Columns, read_queries, read_table
@@ -41,18 +41,34 @@ def known_at(
         >>> known_at(plan, history, np.array([0]), np.array([2.0])).tolist()
         [[50.0]]
     """
+    inputs = history.schema.known
     noise = 8 * np.spacing(np.abs(time).max(initial=0))
-    rows = future.find_rows(future.find_series(history)[series], time, noise)
-    needed = [known.name for known in history.schema.known if not known.blank_is_none]
-    if needed and (lacking := np.flatnonzero(rows < 0)).size:
-        keys = key_columns(history, series[lacking[:1]], time[lacking[:1]]).astype(str)
-        where = ", ".join(f"{name} {quote(keys[name].iloc[0])}" for name in keys)
-        raise InputError(
-            f"The future lacks the known input {quote(needed[0])} in {plural(len(lacking), 'row')}"
-            f", first at {where}. Give --future a row for each time of the forecast, or shorten "
-            "--horizon."
-        )
-    return np.where(rows[:, None] >= 0, future.known[rows], 0.0)
+    known, rows = np.full((len(time), len(inputs)), np.nan), np.full(len(time), -1)
+    if not inputs:
+        return known
+    if future is not None:
+        rows = future.find_rows(future.find_series(history)[series], time, noise)
+        known[rows >= 0] = future.known[rows[rows >= 0]]
+    past = history.find_rows(series, time, noise)
+    known = np.where(np.isnan(known) & (past >= 0)[:, None], history.known[past], known)
+    if future is not None:
+        events = np.array([one.blank_is_none for one in inputs]) & ~np.isnan(future.known).all(0)
+        known[np.isnan(known) & events] = 0
+    lacking = np.flatnonzero(np.isnan(known).any(axis=1))
+    if not len(lacking):
+        return known
+    first, where, cure = lacking[0], "The future", "Give --future a row for each time asked for."
+    if future is not None and future.places and (rows[lacking] >= 0).all():
+        lines = future.places.first_rows[rows[lacking]]
+        first, cure = lacking[lines.argmin()], "Give its value in every row."
+        where = f"{future.places.source}, {future.places.locate(int(lines.min()))}: the row"
+    column = int(np.isnan(known[first]).argmax())
+    keys = key_columns(history, series[[first]], time[[first]]).astype(str)
+    raise InputError(
+        f"{where} lacks the known input {quote(inputs[column].name)}, at "
+        f"{', '.join(f'{name} {quote(keys[name].iloc[0])}' for name in keys)} "
+        f"({plural(int(np.isnan(known[:, column]).sum()), 'row')} in all). {cure}"
+    )
 
 
 def input_shaped(

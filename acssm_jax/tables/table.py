@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,14 @@ from jaxtyping import Float, Int
 
 from acssm_jax.tables.report import Report
 from acssm_jax.tables.schema import Schema
+
+
+class Places(NamedTuple):
+    """Where a table's rows came from, for errors that are found after reading."""
+
+    source: str
+    first_rows: Int[np.ndarray, " rows"]  # of the source, for each row of the table
+    locate: Callable[[int], str]  # the place of a row of the source, such as "line 12"
 
 
 def _no_inputs() -> np.ndarray:
@@ -34,6 +43,7 @@ class Table:
         static: likewise for each series, in the order of `schema.static`.
         outcome: a number or an index into `schema.outcome_classes`, NaN where a series has none.
             None if the table has no outcome.
+        places: where the rows are in their source. Only a table of queries keeps this.
     """
 
     schema: Schema
@@ -48,6 +58,7 @@ class Table:
     known: Float[np.ndarray, "rows known"] = dataclasses.field(default_factory=_no_inputs)
     static: Float[np.ndarray, "series static"] = dataclasses.field(default_factory=_no_inputs)
     outcome: Float[np.ndarray, " series"] | None = None
+    places: Places | None = None
 
     def __post_init__(self) -> None:
         for name, rows in (("known", len(self.time)), ("static", len(self.keys))):

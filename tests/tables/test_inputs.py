@@ -146,15 +146,19 @@ def test_codes_are_categories_and_keep_their_spelling(read, cells, categories):
     ],
 )
 def test_a_query_that_lacks_a_known_input_is_refused(shops, save, plan, expected):
+    def ask():
+        queries = read_queries(save(plan), shops.schema)
+        known_at(queries, shops, shops.find_series(queries)[queries.series], queries.time)
+
     with pytest.raises(InputError, match=expected):
-        read_queries(save(plan), shops.schema)
+        ask()
 
 
 def test_a_future_that_lacks_a_row_is_refused_with_its_id_and_time(shops, save):
     plan = read_queries(save(PLAN), shops.schema)
-    found = known_at(plan, shops, np.array([1, 0]), np.array([4.0, 4]))
-    assert found.tolist() == [[2, 0, 0], [1, 1, 1]]
-    with pytest.raises(InputError, match='"price" in 1 row, first at shop "b", t "5"'):
+    found = known_at(plan, shops, np.array([1, 0, 0]), np.array([4.0, 4, 2]))
+    assert found.tolist() == [[2, 0, 0], [1, 1, 1], [3, 0, 0]]
+    with pytest.raises(InputError, match='"price", at shop "b", t "5"'):
         known_at(plan, shops, np.array([1, 1]), np.array([4.0, 5]))
 
 
