@@ -11,11 +11,13 @@ from hypothesis import settings
 from acssm_jax.series.ragged import Series, offsets_of
 
 # Set before JAX starts, and inherited by the commands that tests run. The tests' arrays are tiny,
-# so nearly all of their time would go into optimising code that runs once.
+# so nearly all of their time would go into optimising code that runs once. With
+# ACSSM_TEST_OPTIMIZED=1, or in `users_env`, they compile as a user's program does.
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if not os.environ.get("ACSSM_TEST_OPTIMIZED"):
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -36,6 +38,13 @@ def data_dir():
     if not os.environ.get("ACSSM_DATA_DIR"):
         pytest.skip("set ACSSM_DATA_DIR to run the tests on real data")
     return Path(os.environ["ACSSM_DATA_DIR"]).resolve()
+
+
+@pytest.fixture
+def users_env():
+    """The environment for a command that must get the devices and compiler options of a user."""
+    shortcuts = ("JAX_NUM_CPU_DEVICES", "JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS")
+    return {name: value for name, value in os.environ.items() if name not in shortcuts}
 
 
 @pytest.fixture(scope="session")

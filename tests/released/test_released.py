@@ -1,7 +1,6 @@
 """Each release's programs, saved models and work folders still work. record.py made the samples."""
 
 import json
-import os
 import runpy
 import shutil
 import subprocess
@@ -9,6 +8,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 
 HERE = Path(__file__).parent
@@ -82,13 +82,25 @@ def test_a_saved_model_gives_its_old_forecast(release, kind, tmp_path):
     assert_kept(release, kind, program.saved_model(folder))
 
 
-def test_a_killed_run_given_its_recorded_config_resumes_to_its_old_score(release, tmp_path):
+def test_the_command_gives_the_old_forecast_with_a_users_compiler(release, tmp_path, users_env):
+    folder = shutil.copytree(release / "exact", tmp_path / "model")
+    table, out = tmp_path / "ponds.csv", tmp_path / "ahead.csv"
+    program.ponds().query("pond < 'p02'").groupby("pond").head(8).to_csv(table, index=False)
+    command = [sys.executable, "-m", "acssm_jax", "predict", folder, table, "--out", out]
+    subprocess.run([*command, "--horizon=2d", "--every=1d"], env=users_env, check=True)
+    old = json.loads((release / "exact.json").read_text())["forecast"]
+    assert not list(broken(old, program.cells(pd.read_csv(out, parse_dates=["day"]))))
+
+
+def test_a_killed_run_given_its_recorded_config_resumes_to_its_old_score(
+    release, tmp_path, users_env
+):
     workdir = shutil.copytree(release / "killed", tmp_path / "run")
     recorded = surface.dotted(json.loads((workdir / "config.json").read_text()))
     command = [sys.executable, "-m", "experiments.run", f"--workdir={workdir}"]
     command += [f"--config={HERE / 'config.py'}:{recorded['model']},{recorded['protocol']}"]
     command += [f"--config.{name}={value}" for name, value in recorded.items()]
-    env = os.environ | {"TFDS_DATA_DIR": str(tmp_path)}
+    env = users_env | {"TFDS_DATA_DIR": str(tmp_path)}
     ran = subprocess.run(command, env=env, text=True, capture_output=True)
     assert ran.returncode == 0 and "Resuming after epoch 1." in ran.stderr, ran.stderr
 
