@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint seeds
+.PHONY: install demo test lint docs seeds
 
 install: $(VENV)/.installed
 
@@ -23,6 +23,14 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+$(VENV)/.docs: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt furo myst-parser sphinx
+	touch $@
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs . build/site
+	@echo "The site is build/site/index.html"
 
 # The paper's five seeds on its six tasks. It resumes, and prints the table at the end.
 TASKS := physionet.py:extrapolation physionet.py:interpolation ushcn.py:extrapolation \

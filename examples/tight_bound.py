@@ -1,6 +1,6 @@
 """Draw the paper's bound: a control with feedback reaches `-log Z`, and a constant one does not.
 
-python examples/tight_bound.py docs/images/bound.png
+The picture goes to `bound.png`, or to the path that is given.
 """
 
 import sys
@@ -56,4 +56,4 @@ if __name__ == "__main__":
     bound = -float(POSTERIOR.log_evidence)
     axes.axhline(bound, color="black", ls="--", lw=1, label=f"-log Z: {bound:.2f}")
     axes.legend()
-    figure.savefig(sys.argv[1], dpi=110)
+    figure.savefig(sys.argv[1] if sys.argv[1:] else "bound.png", dpi=110)
