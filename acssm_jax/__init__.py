@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from acssm_jax.forecasting.fitted import FittedModel as FittedModel
     from acssm_jax.forecasting.fitted import load as load
     from acssm_jax.forecasting.fitting import fit as fit
-    from acssm_jax.forecasting.neural.stream import Stream as Stream
     from acssm_jax.forecasting.notes import TableWarning as TableWarning
+    from acssm_jax.forecasting.stream import Stream as Stream
 
 # Each name is imported on first use, so that the command line starts without loading JAX.
 _MODULE_OF = {
@@ -34,7 +34,7 @@ _MODULE_OF = {
     "fit": "forecasting.fitting",
     "load": "forecasting.fitted",
     "FittedModel": "forecasting.fitted",
-    "Stream": "forecasting.neural.stream",
+    "Stream": "forecasting.stream",
     "InputError": "errors",
     "TableWarning": "forecasting.notes",
 }

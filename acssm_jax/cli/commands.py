@@ -1,114 +1,153 @@
-"""What each subcommand of `acssm` does. Those that need JAX import it themselves, late."""
+"""What each subcommand of `acssm` does. JAX and Matplotlib are imported only where needed."""
 
 import argparse
 import json
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from acssm_jax import tables
+from acssm_jax.cli.column_flags import columns_from, reading_from
 from acssm_jax.cli.example import example_table
 from acssm_jax.errors import InputError
-
-_ROLES = ("time", "id", "values", "variable", "value", "target", "target_kind")
-_READING = ("missing", "date_order", "time_zone", "time_unit", "decimal", "encoding", "sheet")
-
-
-def _flags(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names}
-
-
-def _say(lines: Iterable[str]) -> None:
-    for line in lines:
-        print(line, file=sys.stderr)
+from acssm_jax.files import local_path
+from acssm_jax.forecasting import answers, asking, backtest, destinations, fitting
+from acssm_jax.forecasting.checks import check_count, check_size, checked_levels
+from acssm_jax.forecasting.notes import tell
+from acssm_jax.forecasting.predictor import Predictor
+from acssm_jax.forecasting.reading import read_history
+from acssm_jax.forecasting.score_text import describe_scores
+from acssm_jax.forecasting.storage import load_predictor
 
 
-def _noted(table: tables.Table) -> tables.Table:
-    _say(table.report.notes())
-    return table
+def _say(line: str) -> None:
+    print(line, file=sys.stderr)
 
 
 def _json(content: Any) -> str:
     return json.dumps(content, indent=2, allow_nan=False)
 
 
-def _check_out(path: Path, *inputs: str | None) -> None:
-    tables.check_destination(path)
-    if path.exists() and any(x and Path(x).exists() and path.samefile(x) for x in inputs):
-        raise InputError(f"--out {path} would overwrite a table that is read. Choose another name.")
+def _read_first(args: argparse.Namespace, columns: tables.Columns) -> tables.Table:
+    table = tables.read_table(args.table, columns)
+    tell(table.report.notes())
+    return table
+
+
+def _check_results(args: argparse.Namespace, *inputs: str | None) -> None:
+    """Refuse results that could not be written, before any work. Paths are left expanded."""
+    checked_levels(args.quantiles, wide=args.wide)
+    check_count("--samples", 1 if args.samples is None else args.samples, 1)
+    check_count("--seed", args.seed, 0)
+    if args.samples and (args.quantiles or args.wide):
+        raise InputError("--samples writes paths, so leave out --quantiles and --wide.")
+    args.out = destinations.output_file(args.out, inputs)
+    tables.check_destination(args.out)
+    if args.plot:
+        args.plot = destinations.output_picture(args.plot, inputs)
+        if destinations.same_place(args.plot, args.out):
+            raise InputError("--out and --plot are the same file. Choose another name for one.")
+
+
+def _write(frame: pd.DataFrame, path: Path) -> None:
+    tables.write_table(frame, path)
+    _say(f"Wrote {len(frame):,} rows to {path}")
+
+
+def _write_answer(
+    args: argparse.Namespace, predictor: Predictor, question: asking.Question
+) -> None:
+    check_size(predictor.schema, len(question.asked.time), args.samples or 1)
+    answer = question.put_to(predictor)
+    paths = answer.paths(args.samples, args.seed) if args.samples else None
+    if paths is None:
+        _write(answer.frame(checked_levels(args.quantiles), wide=args.wide), args.out)
+    else:
+        _write(answer.paths_frame(paths), args.out)
+    if args.plot:
+        from acssm_jax.forecasting import plots
+
+        paths = answer.paths(plots.PATHS, args.seed) if paths is None else paths
+        plots.draw(answer, paths, args.plot)
+        _say(f"Drew {args.plot}")
+
+
+def _write_outcome(args: argparse.Namespace, predictor: Predictor) -> None:
+    flags = ("every", "future", "samples", "wide")
+    if given := [f"--{flag}" for flag in flags if getattr(args, flag)]:
+        raise InputError(f"--outcome gives one answer for each series, so leave out {given[0]}.")
+    answers.check_outcome(predictor, quantiles=args.quantiles is not None)
+    history = read_history(args.table, predictor.schema, reading_from(args))
+    predicted = predictor.outcome(history)
+    _write(answers.outcome_frame(history, predicted, checked_levels(args.quantiles)), args.out)
+    if args.plot:
+        from acssm_jax.forecasting import plots
+
+        plots.draw_outcomes(history, predicted, args.plot)
+        _say(f"Drew {args.plot}")
 
 
 def example(args: argparse.Namespace) -> None:
     """Write a made-up table."""
-    if args.out.exists():
-        raise InputError(f"{args.out} exists. Choose another name, or remove it first.")
-    tables.write_table(example_table(), args.out)
-    _say([f"Wrote {args.out}. Its columns: --id station --time time"])
+    out = local_path(args.out)
+    if out.exists():
+        raise InputError(f"{out} exists. Choose another name, or remove it first.")
+    tables.write_table(example_table(), out)
+    _say(f"Wrote {out}. Its columns: --id station --time time")
 
 
 def inspect(args: argparse.Namespace) -> None:
     """Say how a table is read."""
-    table = tables.read_table(args.table, tables.Columns(**_flags(args, _ROLES + _READING)))
+    table = tables.read_table(args.table, columns_from(args))
     print(_json(tables.summarize(table)) if args.json else tables.describe(table))
 
 
 def fit(args: argparse.Namespace) -> None:
     """Fit a model, save it, and print its scores."""
-    table = _noted(tables.read_table(args.table, tables.Columns(**_flags(args, _ROLES + _READING))))
+    columns = columns_from(args)
+    choices = fitting.checked_choices(columns, args.model, args.horizon, args.epochs, args.seed)
+    folder = destinations.output_folder(args.out, [args.table])
+    predictor = fitting.fit_table(_read_first(args, columns), choices, folder, quiet=False)
+    print(describe_scores(predictor.scores))
+    _say(f"\nSaved the model in {folder}")
 
-    from acssm_jax.forecasting import fitting, score_text
 
-    choices = args.model, args.epochs, args.seed, args.out
-    fitting.check_choices(*choices)
-    print(score_text.describe_scores(fitting.fit_table(table, *choices, quiet=False).scores))
-    _say([f"\nSaved the model in {args.out}"])
+def forecast(args: argparse.Namespace) -> None:
+    """Fit a model, print its scores, and write its forecast of the same table."""
+    columns, inputs = columns_from(args), (args.table, args.future)
+    choices = fitting.checked_choices(columns, args.model, args.horizon, args.epochs, args.seed)
+    _check_results(args, *inputs)
+    folder = None if args.save is None else destinations.output_folder(args.save, inputs)
+    if folder and any(destinations.same_place(folder, x) for x in (args.out, args.plot) if x):
+        raise InputError("--save needs a folder of its own, and not the name of --out or --plot.")
+    table = _read_first(args, columns)
+    # Asked before the fit, so that a fault in the plan or the horizon costs no time.
+    question = asking.ahead(table, args.horizon, args.every, args.future, reading_from(args))
+    check_size(table.schema, len(question.asked.time), args.samples or 1)
+    predictor = fitting.fit_table(table, choices, folder, quiet=False)
+    print(describe_scores(predictor.scores), end="\n\n", flush=True)
+    if folder:
+        _say(f"Saved the model in {folder}")
+    _write_answer(args, predictor, question)
 
 
 def predict(args: argparse.Namespace) -> None:
-    """Write predictions or sample paths, and a picture."""
-    if (args.horizon is None) != (args.every is None):
-        raise InputError("--horizon and --every go together, as in --horizon 48h --every 1h.")
-    _check_out(args.out, args.table, args.at)
-
-    from acssm_jax.forecasting import answers, plots
-    from acssm_jax.forecasting.fitted import load_predictor
-    from acssm_jax.forecasting.neural.predictor import ahead_of, at_queries, check_count
-
-    if args.plot:
-        plots.check_picture(args.plot)
-    check_count("--samples", 1 if args.samples is None else args.samples, 1)
-    predictor, reading = load_predictor(args.model), _flags(args, _READING)
-    schema = predictor.schema
-    history = _noted(tables.read_against(args.table, schema, **reading))
-    if args.horizon is not None:
-        asked = ahead_of(history, args.horizon, args.every)
-    elif args.impute:
-        asked = at_queries(history)
-    else:
-        asked = at_queries(_noted(tables.read_queries(args.at, schema, **reading)))
-    answers.check_size(schema, len(asked.time), args.samples or (plots.PATHS if args.plot else 1))
-    outlook = predictor.outlook(history, asked)
-    _say(outlook.notes)
-    if args.samples or args.plot:
-        paths = predictor.paths(outlook, args.samples or plots.PATHS, args.seed)
-    if args.samples:
-        frame = answers.paths_frame(schema, asked, paths)
-    else:
-        frame = answers.summary_frame(schema, asked, outlook.found)
-    tables.write_table(frame, args.out)
-    _say([f"Wrote {len(frame):,} rows to {args.out}"])
-    if args.plot:
-        plots.draw(outlook, paths, args.plot)
-        _say([f"Drew {args.plot}"])
+    """Write predictions, sample paths or outcomes, and a picture."""
+    _check_results(args, args.table, args.at, args.future, args.model)
+    predictor, reading = load_predictor(local_path(args.model)), reading_from(args)
+    if args.outcome:
+        _write_outcome(args, predictor)
+        return
+    history = read_history(args.table, predictor.schema, reading)
+    question = asking.any_of(history, args.at, args.horizon, args.every, args.future, reading)
+    _write_answer(args, predictor, question)
 
 
 def evaluate(args: argparse.Namespace) -> None:
     """Print a model's scores on a table."""
-    from acssm_jax.forecasting.fitted import load_predictor
-    from acssm_jax.forecasting.score_text import describe_scores
-
-    predictor = load_predictor(args.model)
-    table = _noted(tables.read_against(args.table, predictor.schema, **_flags(args, _READING)))
-    scores = predictor.evaluate(table)
+    predictor = load_predictor(local_path(args.model))
+    table = read_history(args.table, predictor.schema, reading_from(args))
+    scores = backtest.evaluate(predictor, table, args.horizon, args.origins)
     print(_json(scores) if args.json else describe_scores(scores))

@@ -5,91 +5,104 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
+from acssm_jax.cli.column_flags import add_column_flags, add_reading_flags
 from acssm_jax.errors import InputError
 from acssm_jax.training import runtime
 
-
-def add_column_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that say which column is what, and the reading flags."""
-    add = parser.add_argument_group("columns").add_argument
-    add(
-        "--time",
-        required=True,
-        action="append",
-        metavar="COL[,COL...]",
-        help="the time: one column, a date and a time of day, or year,month,day,hour",
-    )
-    add("--id", action="append", metavar="COL[,COL...]", help="what tells series apart, if any")
-    add(
-        "--values",
-        action="append",
-        metavar="COL,...",
-        help="a wide table's variables (default: numeric columns, except row counters)",
-    )
-    add("--variable", metavar="COL", help="a long table's column of variable names")
-    add("--value", metavar="COL", help="a long table's column of values")
-    add("--target", metavar="COL", help="a label or number to predict at each time point")
-    add("--target-kind", metavar="label|number", help="which of the two the target is")
-    add_reading_flags(parser)
+HORIZON_HELP = "forecast this far past each series' end: 24, 36h, 14d or 12mo"
 
 
-def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that settle what a file leaves open. They also suit a model's later tables."""
-    add = parser.add_argument_group("reading").add_argument
-    add("--missing", action="append", metavar="TOKEN", help="a code for missing; may be repeated")
-    add("--date-order", metavar="dmy|mdy|ymd", help="how to read dates such as 01/02/2024")
-    add("--time-zone", metavar="ZONE", help="the zone of local times, such as Europe/Paris")
+class _Version(argparse.Action):
+    """Prints the version and the native kernels, which are looked for only now."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib import metadata
+
+        try:
+            print(f"acssm-jax {metadata.version('acssm-jax')}")
+        except metadata.PackageNotFoundError:
+            print("acssm-jax, not installed")
+        parser.exit()
+
+
+def _levels(text: str) -> list[float]:
+    try:
+        return [float(level) for level in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.1,0.5,0.9") from None
+
+
+def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    kinds = ("structural", "exact", "amortized")
+    add("--model", choices=kinds, help="default: structural, or exact with --target")
+    add("--epochs", type=int, metavar="N", help="the most epochs (default: by the table's size)")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+
+
+def _add_result_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--every", metavar="S", help="the step between times (default: the table's own)")
+    add("--future", metavar="FILE", help="ids, times and the known inputs, up to the horizon")
+    add("--out", required=True, metavar="FILE", help="a .csv, .tsv or .parquet file")
     add(
-        "--time-unit",
-        metavar="UNIT",
-        help="read numbers as dates: s, ms, us or ns (Unix time), excel, or yyyymmdd and the like",
+        "--quantiles",
+        type=_levels,
+        action="extend",
+        metavar="Q,...",
+        help="the levels to write (default: 0.05,0.5,0.95)",
     )
-    add("--decimal", metavar=".|,", help="the decimal mark, for numbers such as 1,234")
-    add("--encoding", metavar="NAME", help="the encoding of a text file, such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--wide", action="store_true", help="write medians only, a column for each variable")
+    add("--samples", type=int, metavar="N", help="write N joint paths instead of quantiles")
+    add("--plot", metavar="PNG", help="also draw the first few series")
 
 
 def _add_predict_flags(parser: argparse.ArgumentParser) -> None:
     when = parser.add_mutually_exclusive_group(required=True).add_argument
     when("--at", metavar="QUERIES", help="a table of the ids and times to predict at")
-    when("--horizon", metavar="H", help="forecast this far past each series' end: 24, or 36h")
-    when("--impute", action="store_true", help="fill the gaps in TABLE's own rows")
-    add = parser.add_argument
-    add("--every", metavar="S", help="the step between forecasts, with --horizon")
-    add("--out", required=True, type=Path, metavar="FILE", help="a .csv, .tsv or .parquet file")
-    add("--samples", type=int, metavar="N", help="write N joint paths instead of quantiles")
-    add("--seed", type=int, default=0, metavar="N", help="the paths' seed")
-    add("--plot", type=Path, metavar="PNG", help="also draw the first few series")
+    when("--horizon", metavar="H", help=HORIZON_HELP)
+    when("--impute", action="store_true", help="fill TABLE's own rows, or with --every a grid")
+    when("--outcome", action="store_true", help="predict each series' outcome")
+    _add_result_flags(parser)
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="the paths' seed")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="acssm", description="Forecasts with intervals, from a table of irregular time series."
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="say what is installed")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
 
     def command(name: str, summary: str, *, saved: bool) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         if saved:
-            sub.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
+            sub.add_argument("model", metavar="MODEL", help="the folder that fit wrote")
         sub.add_argument("table", metavar="TABLE", help="CSV, TSV (also gzipped), Parquet or Excel")
         (add_reading_flags if saved else add_column_flags)(sub)
         return sub
 
+    forecast = command("forecast", "fit a model and write its forecast, in one go", saved=False)
+    forecast.add_argument("--horizon", required=True, metavar="H", help=HORIZON_HELP)
+    _add_result_flags(forecast)
+    forecast.add_argument("--save", metavar="MODEL", help="a folder to keep the model in")
+    _add_fit_flags(forecast)
+
     inspect = command("inspect", "say how a table is read", saved=False)
-    add = command("fit", "fit a model, and score it on held-out data", saved=False).add_argument
-    add("--out", required=True, type=Path, metavar="MODEL", help="the folder to save it in")
-    add("--model", choices=("exact", "amortized"), default="exact", help="default: exact")
-    add("--epochs", type=int, metavar="N", help="the most epochs (default: by the table's size)")
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
-    _add_predict_flags(command("predict", "forecast, or fill gaps", saved=True))
+    fit = command("fit", "fit a model, and score it on held-out data", saved=False)
+    fit.add_argument("--out", required=True, metavar="MODEL", help="the folder to save it in")
+    fit.add_argument("--horizon", metavar="H", help="how far ahead to train and calibrate")
+    _add_fit_flags(fit)
+    _add_predict_flags(command("predict", "forecast, fill gaps, or give outcomes", saved=True))
     evaluate = command("evaluate", "score a model beside naive baselines", saved=True)
+    evaluate.add_argument("--horizon", metavar="H", help="add a backtest that looks this far ahead")
+    evaluate.add_argument("--origins", type=int, metavar="N", help="its origins (default: 5)")
     for sub in (inspect, evaluate):
         sub.add_argument("--json", action="store_true", help="print JSON")
     example = commands.add_parser("example", help="write a made-up table to try the commands on")
-    example.add_argument("out", type=Path, metavar="FILE", help="such as weather.csv")
+    example.add_argument("out", metavar="FILE", help="such as weather.csv")
     return parser
 
 
@@ -111,11 +124,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # users' names, on an ASCII terminal
     try:
-        if args.command in ("fit", "predict", "evaluate") and "jax" not in sys.modules:
+        if args.command not in ("inspect", "example") and "jax" not in sys.modules:
             runtime.configure()
         from acssm_jax.cli import commands
+        from acssm_jax.forecasting import notes
 
-        getattr(commands, args.command)(args)
+        with notes.printing():
+            getattr(commands, args.command)(args)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python's last flush must not fail as well.
@@ -128,7 +143,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("acssm: out of memory. Keep fewer series or columns.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        if args.command == "fit":
+        if args.command == "fit" or getattr(args, "save", None):
             print("\nacssm: stopped. The same command resumes.", file=sys.stderr)
         return 130
     return 0

@@ -1,111 +1,137 @@
 """Predictions at a user's queries, and the tables that they are handed back in."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting.neural.preprocessing import Preprocessing
-from acssm_jax.nn.batch import Prediction
-from acssm_jax.series import baselines
-from acssm_jax.series.hiding import Episode
-from acssm_jax.series.metrics import Q05, Q50, Q95, standard_deviation
-from acssm_jax.tables import Schema, Table, key_columns
-from acssm_jax.tables.report import quote_all
+from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size, output_names
+from acssm_jax.forecasting.distributions import quantiles_at
+from acssm_jax.forecasting.predictor import Asked, Outlook, Predictor
+from acssm_jax.tables import Table, key_columns
 
-# Some 100 bytes each, while they are made.
-MOST_VALUES = 50_000_000
-_COLUMNS = ("variable", "mean", "std", "q05", "q50", "q95", "label", "probability")
+# An outcome's mean is the average of this many evenly spaced quantiles.
+MEAN_LEVELS = 200
 
 
-class Asked(NamedTuple):
-    """Times of series of `table`, in order of series and then time, each once."""
-
-    table: Table
-    series: Int[np.ndarray, " query"]
-    time: Float[np.ndarray, " query"]
+def level_name(level: float) -> str:
+    """A quantile's column: q05, q50, q97.5."""
+    return f"q{100 * level:02.12g}"
 
 
-def output_names(schema: Schema) -> list[str]:
-    """The variables, and then the target if it is a number."""
-    target = schema.columns.target
-    return [*schema.variables, *([target] if target and schema.classes is None else [])]
-
-
-def check_size(schema: Schema, queries: int, samples: int = 1) -> None:
-    """Refuse a result that memory would not hold."""
-    if (count := queries * samples * len(output_names(schema))) > MOST_VALUES:
-        raise InputError(
-            f"That asks for {count:,} values, past the limit of {MOST_VALUES:,} at a time. "
-            "Ask for fewer series, times or samples."
-        )
-
-
-def no_history(keys: list[tuple[str, ...]]) -> InputError:
-    """The error for queries about series of which nothing is known."""
-    return InputError(
-        f"The history has no row of the series {quote_all([', '.join(key) for key in keys])}. "
-        "Check the ids, or give each a row, even one with no values."
-    )
-
-
-def certain_values(
-    preprocessing: Preprocessing, episode: Episode, values: Float[np.ndarray, "row variable"]
-) -> Float[np.ndarray, "query variable"]:
-    """What needs no model: a value that is shown, or one that never changes. Elsewhere NaN."""
-    certain = np.where(episode.shown[episode.asked], values[episode.asked], np.nan)
-    if fixed := preprocessing.fixed:
-        episode = dataclasses.replace(episode, shown=episode.shown[:, fixed])
-        nowhere = np.full(len(fixed), np.nan)
-        certain[:, fixed] = baselines.naive(baselines.linear, episode, values[:, fixed], nowhere)
-    return certain
-
-
-def keep_certain(found: Prediction, values: Float[np.ndarray, "query variable"]) -> Prediction:
-    """Put each certain value in place of its prediction, with no spread."""
-    mean, quantiles, cells = np.array(found.mean), np.array(found.quantiles), np.isfinite(values)
-    mean[np.nonzero(cells)], quantiles[np.nonzero(cells)] = values[cells], values[cells, None]
-    return found._replace(mean=mean, quantiles=quantiles)
-
-
-def _frame(asked: Asked, each: int, columns: dict[str, object]) -> pd.DataFrame:
-    """The id and time columns, with `each` rows for a query, and then `columns`."""
-    keys = key_columns(asked.table, asked.series, asked.time)
+def _beside(keys: pd.DataFrame, each: int, columns: dict[str, Any]) -> pd.DataFrame:
+    """Each row of `keys` repeated `each` times, and then `columns`."""
     # An id or time column may be called "value", say. The result's own columns keep their names.
     keys = keys.rename(columns=lambda name: f"{name}_" if name in columns else name)
     keys = keys.take(np.repeat(np.arange(len(keys)), each)).reset_index(drop=True)
     return pd.concat([keys, pd.DataFrame(columns)], axis=1)
 
 
-def summary_frame(schema: Schema, asked: Asked, found: Prediction) -> pd.DataFrame:
-    """One row for each query and output. A label gets a row too, and two more columns."""
-    names, quantiles = output_names(schema), np.asarray(found.quantiles)
-    numbers: list[np.ndarray] = [found.mean, standard_deviation(quantiles)]
-    numbers += [quantiles[..., level] for level in (Q05, Q50, Q95)]
-    if schema.classes:
-        names.append(str(schema.columns.target))
-        numbers = [np.pad(x, ((0, 0), (0, 1)), constant_values=np.nan) for x in numbers]
-        label, probability = np.full(numbers[0].shape, None), np.full(numbers[0].shape, np.nan)
-        label[:, -1] = np.array(schema.classes, object)[found.probabilities.argmax(axis=1)]
-        probability[:, -1] = found.probabilities.max(axis=1)
-        numbers += [label, probability]
-    variable = pd.array(names).take(np.tile(np.arange(len(names)), len(asked.time)))
-    columns = dict(zip(_COLUMNS, [variable, *(x.ravel() for x in numbers)], strict=False))
-    return _frame(asked, len(names), columns)
+def _tiled(names: Sequence[str], times: int, each: int = 1) -> Any:
+    return pd.array(list(names)).take(np.tile(np.repeat(np.arange(len(names)), each), times))
 
 
-def paths_frame(
-    schema: Schema, asked: Asked, paths: Float[np.ndarray, "sample query output"]
-) -> pd.DataFrame:
-    """One row for each query, output and sample."""
-    samples, queries, outputs = paths.shape
-    which = np.tile(np.repeat(np.arange(outputs), samples), queries)
-    columns = {
-        "variable": pd.array(output_names(schema)).take(which),
-        "sample": np.tile(np.arange(samples), queries * outputs),
-        "value": paths.transpose(1, 2, 0).ravel(),
-    }
-    return _frame(asked, outputs * samples, columns)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Answer:
+    """An outlook, and those of its queries that the user wants. The rest only bring a plan."""
+
+    predictor: Predictor
+    outlook: Outlook
+    wanted: Int[np.ndarray, " query"] | slice
+
+    @functools.cached_property
+    def asked(self) -> Asked:
+        """The wanted queries."""
+        table, *by_query = self.outlook.asked
+        return Asked(table, *(np.asarray(field)[self.wanted] for field in by_query))
+
+    def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "query output level"]:
+        """The quantiles at `levels`."""
+        # The limit counts a value with its three usual quantiles as one.
+        each = max(len(levels) // len(DEFAULT_LEVELS), 1)
+        check_size(self.predictor.schema, len(self.outlook.asked.time), each)
+        return self.outlook.distribution.quantiles(levels)[self.wanted]
+
+    def paths(self, num_samples: int, seed: int) -> Float[np.ndarray, "sample query output"]:
+        """Joint paths."""
+        check_count("num_samples", num_samples, 1)
+        check_count("seed", seed, 0)
+        check_size(self.predictor.schema, len(self.outlook.asked.time), num_samples)
+        return self.predictor.paths(self.outlook, num_samples, seed)[:, self.wanted]
+
+    def frame(self, levels: Sequence[float], *, wide: bool = False) -> pd.DataFrame:
+        """A row for each query and output, or if `wide` a column of medians for each output."""
+        return self._wide_frame() if wide else self._long_frame(levels)
+
+    def paths_frame(self, paths: Float[np.ndarray, "sample query output"]) -> pd.DataFrame:
+        """One row for each query, output and sample."""
+        samples, queries, outputs = paths.shape
+        columns = {
+            "variable": _tiled(output_names(self.predictor.schema), queries, samples),
+            "sample": np.tile(np.arange(samples), queries * outputs),
+            "value": paths.transpose(1, 2, 0).ravel(),
+        }
+        return _beside(self._keys(), outputs * samples, columns)
+
+    def _keys(self) -> pd.DataFrame:
+        return key_columns(self.asked.table, self.asked.series, self.asked.time)
+
+    def _labels(self) -> tuple[np.ndarray, Float[np.ndarray, " query"]]:
+        """The likeliest class of the target, and its probability."""
+        assert self.outlook.probabilities is not None
+        probabilities = self.outlook.probabilities[self.wanted]
+        classes = np.array(self.predictor.schema.classes, object)
+        return classes[probabilities.argmax(axis=1)], probabilities.max(axis=1)
+
+    def _wide_frame(self) -> pd.DataFrame:
+        schema = self.predictor.schema
+        columns = dict(zip(output_names(schema), self.quantiles([0.5])[..., 0].T, strict=True))
+        if schema.classes:
+            columns[str(schema.columns.target)] = self._labels()[0]
+        return _beside(self._keys(), 1, columns)
+
+    def _long_frame(self, levels: Sequence[float]) -> pd.DataFrame:
+        """A label gets a row too, and two more columns."""
+        schema, distribution = self.predictor.schema, self.outlook.distribution
+        names, quantiles = output_names(schema), self.quantiles(levels)
+        cells = {"mean": distribution.mean()[self.wanted], "std": distribution.std()[self.wanted]}
+        cells |= {level_name(level): quantiles[..., k] for k, level in enumerate(levels)}
+        if schema.classes:
+            names.append(str(schema.columns.target))
+            one_more = (0, 0), (0, 1)
+            cells = {name: np.pad(x, one_more, constant_values=np.nan) for name, x in cells.items()}
+            shape = cells["mean"].shape
+            cells |= {"label": np.full(shape, None), "probability": np.full(shape, np.nan)}
+            cells["label"][:, -1], cells["probability"][:, -1] = self._labels()
+        columns = {"variable": _tiled(names, len(quantiles))}
+        columns |= {name: values.ravel() for name, values in cells.items()}
+        return _beside(self._keys(), len(names), columns)
+
+
+def check_outcome(predictor: Predictor, *, quantiles: bool) -> None:
+    """Refuse to give an outcome that the model lacks, or `quantiles` of one that is a class."""
+    if not predictor.schema.columns.outcome:
+        raise InputError('This model has no outcome. Fit with --outcome COL (outcome="COL").')
+    if quantiles and predictor.schema.outcome_classes:
+        raise InputError("The outcome is a class, which has no quantiles. Leave them out.")
+
+
+def outcome_frame(history: Table, predicted: Any, levels: Sequence[float]) -> pd.DataFrame:
+    """A row for each series and class, or for each series if the outcome is a number."""
+    if classes := history.schema.outcome_classes:
+        columns = {
+            "label": _tiled(classes, history.num_series),
+            "probability": predicted.probabilities.ravel(),
+        }
+        return _beside(history.ids, len(classes), columns)
+    even = ((np.arange(MEAN_LEVELS) + 0.5) / MEAN_LEVELS).tolist()
+    columns = {"mean": quantiles_at(predicted.quantiles, even).mean(axis=-1)}
+    chosen = quantiles_at(predicted.quantiles, levels).T
+    return _beside(
+        history.ids, 1, columns | dict(zip(map(level_name, levels), chosen, strict=True))
+    )

@@ -1,31 +1,61 @@
 """A fitted model, with DataFrames in and out."""
 
 import os
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from acssm_jax.errors import InputError
-from acssm_jax.forecasting import answers, storage
-from acssm_jax.forecasting.neural.predictor import NeuralPredictor, Outlook, ahead_of, at_queries
-from acssm_jax.forecasting.neural.stream import Stream
-from acssm_jax.forecasting.notes import tell
-from acssm_jax.tables import Span, Table, read_against, read_queries
+from acssm_jax.files import local_path
+from acssm_jax.forecasting import answers, asking, backtest, storage
+from acssm_jax.forecasting.checks import Levels, checked_levels
+from acssm_jax.forecasting.destinations import output_folder, output_picture
+from acssm_jax.forecasting.predictor import Predictor
+from acssm_jax.forecasting.reading import Reading, read_history, spelled_out
+from acssm_jax.forecasting.score_text import describe_model
+from acssm_jax.forecasting.stream import Stream, read_stream
+from acssm_jax.tables import Span
 from acssm_jax.tables.sources import Source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class FittedModel:
-    """What `fit` and `load` return.
+    """What `fit` and `load` return. Print it to see what it is, and how well it did.
 
-    Each `history` and `at` is a DataFrame or a path, with the columns that the model was fitted
-    on; `at` needs only the id and time columns. Keywords such as `missing` or `encoding` say how
-    to read them. Results have the id and time columns, then `variable`, `mean`, `std`, `q05`,
-    `q50` and `q95`, in order of series and time. What reading left out is told in a `TableWarning`.
+    Each table is a frame or a path, with the columns that the model was fitted on. Keywords such as
+    `missing` and `encoding` say how to read it, as in `fit`. What reading left out is told in a
+    `TableWarning`, and every method raises `InputError` for a table or a request that is wrong.
+
+    Predictions have the id and time columns, then `variable`, `mean`, `std`, `q05`, `q50` and
+    `q95`, in order of series and time. `quantiles=[0.1, 0.975]` gives `q10` and `q97.5` instead.
+    `wide=True` gives one row for each time, with each median under its variable's own name.
+
+    Example:
+        >>> import acssm_jax, pandas as pd
+        >>> rows = pd.DataFrame({"day": range(60), "sold": [10, 12, 30] * 20})
+        >>> model = acssm_jax.fit(rows, time="day", quiet=True)
+        >>> list(model.forecast(rows, horizon=3, quantiles=[0.1, 0.975]))
+        ['day', 'variable', 'mean', 'std', 'q10', 'q97.5']
+        >>> model.predict(rows, at=pd.DataFrame({"day": [62]}), wide=True).round()
+           day  sold
+        0   62  30.0
+        >>> len(model.impute(rows.drop([20, 21]), every=1, wide=True))
+        60
+        >>> model.evaluate(rows, horizon=3, origins=4)["backtest"]["origins"]
+        4
     """
 
-    def __init__(self, predictor: NeuralPredictor) -> None:
+    def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
+
+    def __repr__(self) -> str:
+        return describe_model(self._predictor)
+
+    @property
+    def kind(self) -> str:
+        """Which model this is: "structural", "exact" or "amortized"."""
+        return self._predictor.kind
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -37,67 +67,227 @@ class FittedModel:
         """The fit's scores on held-out data, in the form that `evaluate` returns."""
         return self._predictor.scores
 
-    def predict(self, history: Source, at: Source, **reading: Any) -> pd.DataFrame:
-        """Predict every variable at the times in `at`: before, among or after the history's."""
-        return self._summary(self._at(history, at, reading))
-
-    def forecast(self, history: Source, horizon: Span, every: Span, **reading: Any) -> pd.DataFrame:
-        """Predict `every` so often after each series' last row, up to `horizon` after it."""
-        table = self._read(history, reading)
-        return self._summary(self._predictor.outlook(table, ahead_of(table, horizon, every)))
-
-    def impute(self, history: Source, **reading: Any) -> pd.DataFrame:
-        """Give every variable at every row's time. Observed values stay as they are."""
-        table = self._read(history, reading)
-        return self._summary(self._predictor.outlook(table, at_queries(table)))
-
-    def sample(
-        self, history: Source, at: Source, num_samples: int = 100, seed: int = 0, **reading: Any
+    @spelled_out
+    def predict(
+        self,
+        history: Source,
+        at: Source,
+        *,
+        quantiles: Levels | None = None,
+        wide: bool = False,
+        **reading: Unpack[Reading],
     ) -> pd.DataFrame:
-        """Draw joint paths: the id and time columns, then `variable`, `sample` and `value`."""
-        outlook = self._at(history, at, reading)
-        tell(outlook.notes)
-        paths = self._predictor.paths(outlook, num_samples, seed)
-        return answers.paths_frame(self._predictor.schema, outlook.asked, paths)
+        """Predict every variable at given times: before, among or after the history's.
 
-    def evaluate(self, table: Source, **reading: Any) -> dict[str, Any]:
-        """Hide parts of each series, and score their predictions beside naive baselines."""
-        return self._predictor.evaluate(self._read(table, reading))
+        Args:
+            history: the observations so far.
+            at: the ids and times to predict at, with the known inputs at each.
+            quantiles: the levels to give, each between 0 and 1.
+            wide: whether to give only the medians, with a column for each variable.
 
-    def stream(self) -> Stream:
-        """Start a live view, which takes rows as they come and keeps a fixed size per series."""
-        if self._predictor.kind != "exact":
-            raise InputError('Only the exact model can stream. Fit with model="exact".')
-        return Stream(self._predictor)
+        Returns:
+            The predictions. A query that is repeated is answered once.
+        """
+        levels = checked_levels(quantiles, wide=wide)
+        table = read_history(history, self._predictor.schema, reading)
+        return asking.at(table, at, reading).put_to(self._predictor).frame(levels, wide=wide)
+
+    @spelled_out
+    def forecast(
+        self,
+        history: Source,
+        horizon: Span,
+        every: Span | None = None,
+        *,
+        future: Source | None = None,
+        quantiles: Levels | None = None,
+        wide: bool = False,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
+        """Predict at even steps after each series' last row.
+
+        Args:
+            history: the observations so far.
+            horizon: how far ahead to go: "14d", "12mo", or a number if the times are numbers.
+            every: the step. By default it is the history's own, and keeps to its calendar.
+            future: a plan, with ids, times and the known inputs at every step. Its rows between
+                the steps count too.
+            quantiles: the levels to give, each between 0 and 1.
+            wide: whether to give only the medians, with a column for each variable.
+
+        Returns:
+            The predictions.
+        """
+        levels = checked_levels(quantiles, wide=wide)
+        table = read_history(history, self._predictor.schema, reading)
+        question = asking.ahead(table, horizon, every, future, reading)
+        return question.put_to(self._predictor).frame(levels, wide=wide)
+
+    @spelled_out
+    def impute(
+        self,
+        history: Source,
+        *,
+        every: Span | None = None,
+        quantiles: Levels | None = None,
+        wide: bool = False,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
+        """Fill the gaps in a table. Observed values stay as they are.
+
+        Args:
+            history: the table.
+            every: the step of an even grid over each series. By default, its own rows are filled.
+            quantiles: the levels to give, each between 0 and 1.
+            wide: whether to give only the medians, with a column for each variable.
+
+        Returns:
+            The predictions.
+        """
+        levels = checked_levels(quantiles, wide=wide)
+        table = read_history(history, self._predictor.schema, reading)
+        question = asking.within(table, every)
+        return question.put_to(self._predictor).frame(levels, wide=wide)
+
+    @spelled_out
+    def sample(
+        self,
+        history: Source,
+        at: Source,
+        num_samples: int = 100,
+        seed: int = 0,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
+        """Draw joint paths, for questions such as the total of next week's sales.
+
+        Args:
+            history: the observations so far.
+            at: the ids and times that the paths go through, with the known inputs at each.
+            num_samples: how many paths.
+            seed: the same seed gives the same paths.
+
+        Returns:
+            The id and time columns, then `variable`, `sample` and `value`.
+        """
+        table = read_history(history, self._predictor.schema, reading)
+        answer = asking.at(table, at, reading).put_to(self._predictor)
+        return answer.paths_frame(answer.paths(num_samples, seed))
+
+    @spelled_out
+    def outcome(
+        self, history: Source, *, quantiles: Levels | None = None, **reading: Unpack[Reading]
+    ) -> pd.DataFrame:
+        """Predict each series' outcome, for a model that was fitted with one.
+
+        Args:
+            history: each series so far, which may be only its first rows.
+            quantiles: the levels to give, if the outcome is a number.
+
+        Returns:
+            The id columns, then `label` and `probability` in a row for each class. For a number,
+            `mean` and the quantiles.
+        """
+        answers.check_outcome(self._predictor, quantiles=quantiles is not None)
+        levels = checked_levels(quantiles)
+        table = read_history(history, self._predictor.schema, reading)
+        return answers.outcome_frame(table, self._predictor.outcome(table), levels)
+
+    @spelled_out
+    def evaluate(
+        self,
+        table: Source,
+        *,
+        horizon: Span | None = None,
+        origins: int | None = None,
+        **reading: Unpack[Reading],
+    ) -> dict[str, Any]:
+        """Hide parts of each series, and score their predictions beside naive baselines.
+
+        Args:
+            table: the rows to score. Those that the model was fitted on flatter it.
+            horizon: adds a backtest, which forecasts this far from origins late in each series.
+            origins: how many origins the backtest has, 5 by default.
+
+        Returns:
+            Plain JSON: the scores of "forecast" and "impute", and of "backtest" if there is one.
+            That has its errors at each lead under "by_horizon".
+        """
+        read = read_history(table, self._predictor.schema, reading)
+        return backtest.evaluate(self._predictor, read, horizon, origins)
+
+    @spelled_out
+    def plot(
+        self,
+        history: Source,
+        horizon: Span | None = None,
+        every: Span | None = None,
+        *,
+        future: Source | None = None,
+        at: Source | None = None,
+        out: str | os.PathLike[str] | None = None,
+        seed: int = 0,
+        **reading: Unpack[Reading],
+    ) -> "Figure":
+        """Draw the first three series and six variables, with medians, bands and sample paths.
+
+        Args:
+            history: the observations so far. Pass the rows of the series that you want to see.
+            horizon: draws a `forecast`. With neither this nor `at`, what `impute` gives is drawn.
+            every: the step, as in `forecast` and `impute`.
+            future: the plan, as in `forecast`.
+            at: draws what `predict` gives at these ids and times.
+            out: a .png, .svg or .pdf file to write.
+            seed: the paths' seed.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows.
+        """
+        from acssm_jax.forecasting import plots
+
+        path = None if out is None else output_picture(out, [history, future, at])
+        table = read_history(history, self._predictor.schema, reading)
+        question = asking.any_of(table, at, horizon, every, future, reading)
+        answer = question.put_to(self._predictor)
+        return plots.draw(answer, answer.paths(plots.PATHS, seed), path)
+
+    def stream(self, path: str | os.PathLike[str] | None = None) -> Stream:
+        """Start a live view, which takes rows as they come and keeps a fixed size per series.
+
+        Args:
+            path: a file that `Stream.save` wrote with this model, to carry on from.
+
+        Returns:
+            The stream. The amortized model has none.
+        """
+        return Stream(self._predictor) if path is None else read_stream(self._predictor, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a folder, in place of any model that is there."""
-        storage.write(Path(path), self._predictor.to_json(), self._predictor.params)
+        """Write the model to a folder, in place of any model that is there.
 
-    def _read(self, source: Source, reading: dict[str, Any]) -> Table:
-        table = read_against(source, self._predictor.schema, **reading)
-        tell(table.report.notes())
-        return table
-
-    def _at(self, history: Source, at: Source, reading: dict[str, Any]) -> Outlook:
-        queries = read_queries(at, self._predictor.schema, **reading)
-        tell(queries.report.notes())
-        return self._predictor.outlook(self._read(history, reading), at_queries(queries))
-
-    def _summary(self, outlook: Outlook) -> pd.DataFrame:
-        tell(outlook.notes)
-        return answers.summary_frame(self._predictor.schema, outlook.asked, outlook.found)
-
-
-def load_predictor(folder: Path) -> NeuralPredictor:
-    """Read a saved model's parts."""
-    content, params = storage.read(folder)
-    try:
-        return NeuralPredictor.from_json(content, params)
-    except (KeyError, TypeError, AttributeError) as error:
-        raise storage.damaged(folder, f"{storage.INDEX} is incomplete ({error})") from None
+        Args:
+            path: a new or empty folder, or a model's.
+        """
+        storage.save_predictor(self._predictor, output_folder(path))
 
 
 def load(path: str | os.PathLike[str]) -> FittedModel:
-    """Load the model that `FittedModel.save` or `acssm fit` wrote to a folder."""
-    return FittedModel(load_predictor(Path(path)))
+    """Load a saved model, of this release or an earlier one.
+
+    Args:
+        path: the folder that `FittedModel.save` or `acssm fit` wrote.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: if the folder holds no model, a damaged one, or one of a later format.
+
+    Example:
+        >>> import acssm_jax, pandas as pd, tempfile
+        >>> rows = pd.DataFrame({"day": range(60), "sold": [10, 12, 30] * 20})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     acssm_jax.fit(rows, time="day", quiet=True).save(folder)
+        ...     acssm_jax.load(folder).variables
+        ('sold',)
+    """
+    return FittedModel(storage.load_predictor(local_path(path)))

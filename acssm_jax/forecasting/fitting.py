@@ -1,207 +1,214 @@
-"""From a table to a fitted model, with every setting taken from the data."""
+"""From a table to a fitted model of the chosen kind."""
 
 import contextlib
-import dataclasses
 import hashlib
 import os
 import shutil
-import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import PyTree
 
-from acssm_jax.core.levels import LEVELS
+from acssm_jax import files
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting import score_text, storage
+from acssm_jax.forecasting import storage
+from acssm_jax.forecasting.asking import length_of
+from acssm_jax.forecasting.checks import check_count
+from acssm_jax.forecasting.destinations import output_folder
 from acssm_jax.forecasting.fitted import FittedModel
-from acssm_jax.forecasting.neural import calibration, scoring
-from acssm_jax.forecasting.neural.copula import Dependence
-from acssm_jax.forecasting.neural.episodes import (
-    EvaluationSet,
-    WindowSampler,
-    hold_out,
-    informative,
-    make_evaluation_set,
-)
-from acssm_jax.forecasting.neural.predictor import NeuralPredictor, check_count
-from acssm_jax.forecasting.neural.preprocessing import Preprocessing, as_series
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.nn.batch import Prediction
-from acssm_jax.tables import Columns, Table, read_table
-from acssm_jax.tables.report import plural
+from acssm_jax.forecasting.predictor import Predictor
+from acssm_jax.forecasting.score_text import describe_scores
+from acssm_jax.tables import Columns, Span, Table, read_table
 from acssm_jax.tables.sources import Source
-from acssm_jax.training import checkpoints
-from acssm_jax.training.loop import train
-from acssm_jax.training.models import MODELS, build_model
-from acssm_jax.training.optimizers import Settings
-from acssm_jax.training.step import predict
 
+DEFAULT_KIND = "exact"
 MOST_VARIABLES = 500
-# The cells that a fit trains on, if 6 to 30 epochs allow it: about a minute on two cores.
-WORK = 6e7
+Names = str | Sequence[str] | None
+
+
+class Choices(NamedTuple):
+    """What the user chose about a fit, beyond the columns."""
+
+    kind: str
+    horizon: Span | None
+    epochs: int | None
+    seed: int
 
 
 def fit(
     table: Source,
     *,
     time: str | Sequence[str],
-    model: str = "exact",
+    id: Names = None,
+    values: Names = None,
+    variable: str | None = None,
+    value: str | None = None,
+    known: Names = None,
+    static: Names = None,
+    outcome: str | None = None,
+    outcome_kind: str | None = None,
+    target: str | None = None,
+    target_kind: str | None = None,
+    horizon: Span | None = None,
+    model: str | None = None,
     epochs: int | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     quiet: bool = False,
-    **columns: Any,
+    missing: str | float | Sequence[str | float] | None = None,
+    date_order: str | None = None,
+    time_zone: str | None = None,
+    time_unit: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> FittedModel:
     """Fit a model that forecasts and fills gaps, and print its scores on held-out data.
 
     Args:
-        table: a DataFrame, or the path of a CSV, TSV, Parquet or Excel file.
+        table: a pandas or polars frame, or the path of a CSV, TSV, Parquet or Excel file.
         time: the time column, or the columns that make up a date.
-        model: "exact" or "amortized".
+        id: the columns that tell series apart, if there are several.
+        values: the variables to predict. By default, every numeric column with no other role.
+        variable: a long table's column of variable names.
+        value: a long table's column of values.
+        known: inputs that are given for the future too: numbers, truth values or text.
+        static: inputs with one value for each series: numbers or text.
+        outcome: one class or number for each series, to be predicted. Never an input.
+        outcome_kind: "label" or "number", where the outcome could be either.
+        target: a class or number to predict at each time point, by a network. Never an input.
+        target_kind: "label" or "number", where the target could be either.
+        horizon: how far ahead to train, validate and calibrate: "14d", or a number of time units.
+        model: "structural", "exact" or "amortized". By default the first, or with a `target` the
+            second.
         epochs: the most epochs to train for. By default the table's size decides.
-        seed: sets the held-out series, the first weights and what training hides.
+        seed: sets what is held out, the first weights and what training hides.
         out: a folder to save the model in. With one, a fit that was killed resumes.
         quiet: whether to keep from printing progress and scores.
-        **columns: `id`, `values` (or `variable` and `value`), `target`, `missing`, and the other
-            column and reading flags of `acssm fit`.
+        missing: codes that stand for a missing value, such as -999.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+        time_zone: the zone of local times, such as "Europe/Paris".
+        time_unit: how to read numbers as dates: "s", "ms", "excel", "yyyymmdd" and the like.
+        decimal: the decimal mark, "." or ",".
+        encoding: a text file's encoding.
+        sheet: a workbook's sheet.
+
+    Returns:
+        The model. Printing it says what it found and how well it did.
+
+    Raises:
+        InputError: if the table cannot be read as described, or holds nothing to learn from.
+
+    Example:
+        >>> import acssm_jax, pandas as pd
+        >>> rows = pd.DataFrame({"day": range(60), "sold": [10, 12, 30] * 20})
+        >>> model = acssm_jax.fit(rows, time="day", quiet=True)
+        >>> model.forecast(rows, horizon=3)["q50"].round().tolist()
+        [10.0, 12.0, 30.0]
     """
-    known = [field.name for field in dataclasses.fields(Columns)]
-    if unknown := sorted(columns.keys() - set(known)):
-        raise TypeError(f"fit() has no keyword {unknown[0]!r}; columns are set by {known}")
-    folder = None if out is None else Path(out)
-    check_choices(model, epochs, seed, folder)
-    read = read_table(table, Columns(time=time, **columns))
+    roles: dict[str, Any] = {"time": time, "id": id, "values": values, "missing": missing}
+    roles |= {"known": known, "static": static}
+    columns = Columns(
+        **roles,
+        variable=variable,
+        value=value,
+        outcome=outcome,
+        outcome_kind=outcome_kind,
+        target=target,
+        target_kind=target_kind,
+        date_order=date_order,
+        time_zone=time_zone,
+        time_unit=time_unit,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    choices = checked_choices(columns, model, horizon, epochs, seed)
+    folder = None if out is None else output_folder(out, [table])
+    read = read_table(table, columns)
     tell(read.report.notes())
-    fitted = fit_table(read, model, epochs, seed, folder, quiet=quiet)
+    predictor = fit_table(read, choices, folder, quiet=quiet)
     if not quiet:
-        print(score_text.describe_scores(fitted.scores))
-    return fitted
+        print(describe_scores(predictor.scores))
+    return FittedModel(predictor)
 
 
-def check_choices(kind: str, epochs: int | None, seed: int, out: Path | None) -> None:
-    """Refuse what would spoil a fit, before the table is read."""
-    if kind not in MODELS:
-        raise InputError(f"There is no model {kind!r}. Choose exact or amortized.")
+def checked_choices(
+    columns: Columns, model: str | None, horizon: Span | None, epochs: int | None, seed: int
+) -> Choices:
+    """Settle the kind of model, and refuse what would spoil a fit before the table is read."""
+    kind = model or ("exact" if columns.target else DEFAULT_KIND)
+    if kind not in storage.KINDS:
+        raise InputError(f"There is no model {kind!r}. Choose structural, exact or amortized.")
+    inputs = [f"--{role}" for role in ("known", "static", "outcome") if getattr(columns, role)]
+    if columns.target and (inputs or kind == "structural"):
+        raise InputError(
+            f"--target needs the exact or the amortized model, so it cannot go with "
+            f"{' or '.join(inputs) or '--model structural'}. Leave one out. To predict one value "
+            "for each series, use --outcome; to forecast a number, list it in --values."
+        )
+    if inputs and kind != "structural":
+        raise InputError(
+            f"The {kind} model cannot take {' or '.join(inputs)}. Leave out --model, and the "
+            "structural model is fitted, which can."
+        )
     check_count("epochs", 1 if epochs is None else epochs, 1)
     check_count("seed", seed, 0)
-    if out:
-        storage.check_folder(out)
+    return Choices(kind, horizon, epochs and int(epochs), int(seed))
 
 
-def _settings(sampler: WindowSampler, variables: int, epochs: int | None, seed: int) -> Settings:
-    """A budget of work, not of time, so that a fit gives the same model on any machine."""
-    length = sampler.rows / sampler.windows
-    batch_size = 2 * int(np.clip(min(sampler.windows / 32, 3000 / length), 2, 32))
-    # A row costs about as much as ten more variables do.
-    epochs = epochs or int(np.clip(WORK / (sampler.rows * (variables + 10)), 6, 30))
-    return Settings(
-        epochs,
-        batch_size,
-        seed,
-        optimizer="muon",
-        learning_rate=5e-3,
-        weight_decay=0.1,
-        micro_batch=max(int(1000 // length), 1),
-        buckets=2 if sampler.rows > 100_000 else 1,
-        validate_every=max(epochs // 20, 1),
-        patience=max(epochs // 2, 5),
-    )
-
-
-def _held_out_loss(evaluation_set: EvaluationSet, found: Prediction) -> float:
-    """The pinball loss of each output in standard units, averaged, and the labels' log loss."""
-    episode, scored = evaluation_set.episode, evaluation_set.episode.scored
-    truth = episode.series.targets[episode.asked]
-    error = np.arcsinh(truth)[..., None] - np.arcsinh(found.quantiles)
-    pinball = np.where(scored, np.maximum(LEVELS * error, (LEVELS - 1) * error).mean(axis=-1), 0)
-    loss = (pinball.sum(axis=0) / (scored.sum(axis=0) + 10)).mean()
-    labels = episode.series.labels[episode.asked]
-    if len(rows := np.flatnonzero(labels >= 0)):
-        loss -= 0.1 * np.log(found.probabilities[rows, labels[rows]] + 1e-6).mean()
-    return float(loss)
+def _identity(table: Table, settings: object) -> str:
+    """A name that only the same fit of the same data has."""
+    found = hashlib.sha256(repr((table.schema, settings)).encode())
+    inputs = table.offsets, table.time, table.values, table.known, table.static
+    for array in (*inputs, table.target, table.outcome):
+        if array is not None:
+            found.update(np.ravel(array).data)
+    return found.hexdigest()[:16]
 
 
 @contextlib.contextmanager
-def _work_folder(out: Path | None, identity: object) -> Iterator[Path]:
-    """A folder for checkpoints, inside `out` and hidden, that only this same fit resumes from."""
-    if out is None:
-        with tempfile.TemporaryDirectory() as scratch:
-            yield Path(scratch)
-        return
-    unfinished = out / ".unfinished"
-    with checkpoints.locked(unfinished):
-        yield unfinished / hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
-        shutil.rmtree(unfinished)
+def _work_folder(out: Path, identity: str) -> Iterator[Path]:
+    """A hidden folder for checkpoints inside `out`. It stays if a fit stops with work in it."""
+    unfinished, is_new = out / storage.UNFINISHED, not out.exists()
+    with files.locked(unfinished, wait=False):
+        (unfinished / identity).mkdir(exist_ok=True)
+        try:
+            yield unfinished / identity
+        except InputError:
+            if not any(unfinished.glob("*/*")):
+                shutil.rmtree(unfinished, ignore_errors=True)
+                if is_new and not any(out.iterdir()):
+                    out.rmdir()
+            raise
+        shutil.rmtree(unfinished, ignore_errors=True)
 
 
-def fit_table(
-    table: Table, kind: str, epochs: int | None, seed: int, out: Path | None, *, quiet: bool
-) -> FittedModel:
-    """Hold data out, train on the rest, calibrate, score, and save if there is an `out`."""
-    schema, whole = table.schema, informative(as_series(table))
-    if len(schema.variables) > MOST_VARIABLES:
+def _train(table: Table, kind: str, **settings: Any) -> Predictor:
+    # Imported here, since only the networks may load JAX.
+    if kind == "structural":
+        from acssm_jax.forecasting.structural.fitting import fit_structural
+
+        return fit_structural(table, **settings)
+    from acssm_jax.forecasting.neural.fitting import fit_neural
+
+    return fit_neural(table, kind, **settings)
+
+
+def fit_table(table: Table, choices: Choices, out: Path | None, *, quiet: bool) -> Predictor:
+    """Fit a table that is already read, and save the model if there is an `out`."""
+    if (count := len(table.schema.variables)) > MOST_VARIABLES:
         raise InputError(
-            f"The table has {len(schema.variables):,} variables, past a model's limit of "
+            f"The table has {count:,} variables, past a model's limit of "
             f"{MOST_VARIABLES}. Choose some with --values, or make each one a series with --id."
         )
-    split = hold_out(whole, np.random.default_rng(seed))
-    training, held_out = whole.stretches(*split.training), whole.select(split.held_out)
-    if training.lengths.max(initial=0) < 2 or not len(held_out):
-        raise InputError(
-            "No series has three times with a value, so there is nothing to learn from. "
-            "Check that --id tells series apart, and not rows."
-        )
-    preprocessing = Preprocessing.from_data(training, whole, dates=schema.time.kind == "date")
-    # Encoded whole, so that a stretch's age and phase are those of its series.
-    encoded = preprocessing.encode(whole)
-    sampler = WindowSampler(
-        encoded.stretches(*split.training), preprocessing.window, causal=kind == "exact"
-    )
-    evaluation_set = make_evaluation_set(
-        encoded.select(split.held_out), split.first, preprocessing.window
-    )
-    fields = preprocessing.network(kind, training.lengths, int(training.observed.sum()))
-    sizes = {"outputs": whole.targets.shape[1], "classes": len(schema.classes or ())}
-    network = build_model(kind, fields | sizes)
-    settings = _settings(sampler, len(schema.variables), epochs, seed)
-    if not quiet:
-        what = "the last fifth of each series"
-        what = what if split.first.any() else f"{len(held_out):,} of {len(whole):,} series"
-        print(
-            f"Fitting {plural(len(schema.variables), 'variable')} on "
-            f"{plural(len(training.time), 'time point')}, with {what} held out.",
-            file=sys.stderr,
-        )
-
-    def validate(params: PyTree) -> float:
-        return _held_out_loss(evaluation_set, predict(network, params, evaluation_set.episode))
-
-    data = (whole.offsets, whole.time, whole.targets, whole.labels)
-    digests = [hashlib.sha256(np.ascontiguousarray(array).data).hexdigest() for array in data]
-    with _work_folder(out, (digests, preprocessing, kind, fields, settings)) as workdir:
-        params = train(network, sampler, settings, workdir, validate, quiet=quiet).params
-        raw = predict(network, params, evaluation_set.episode)
-        truth = held_out.targets[evaluation_set.source[evaluation_set.episode.asked]]
-        found = calibration.cross_calibrated(preprocessing, raw, evaluation_set, truth)
-        majority = int(np.bincount(training.labels[training.labels >= 0], minlength=1).argmax())
-        predictor = NeuralPredictor(
-            schema,
-            preprocessing,
-            kind,
-            network,
-            params,
-            calibration.fit_band_factors(
-                preprocessing, raw, evaluation_set, truth, np.ones(len(truth), bool)
-            ),
-            Dependence.from_errors(evaluation_set, np.asarray(found.quantiles), truth),
-            majority,
-            scoring.score(schema, preprocessing, held_out, evaluation_set, found, majority),
-        )
-        fitted = FittedModel(predictor)
-        if out:
-            fitted.save(out)
-    return fitted
+    horizon = None if choices.horizon is None else length_of(choices.horizon, table)
+    settings = {"horizon": horizon, "epochs": choices.epochs, "seed": choices.seed}
+    if out is None:
+        return _train(table, choices.kind, **settings, workdir=None, quiet=quiet)
+    with _work_folder(out, _identity(table, (choices.kind, settings))) as workdir:
+        predictor = _train(table, choices.kind, **settings, workdir=workdir, quiet=quiet)
+        storage.save_predictor(predictor, out)
+    return predictor

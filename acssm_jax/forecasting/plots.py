@@ -1,5 +1,6 @@
 """A picture of predictions: observations, the median, the band and sample paths."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -10,29 +11,28 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from acssm_jax.errors import InputError
 from acssm_jax.files import save_picture
-from acssm_jax.forecasting.answers import output_names
-from acssm_jax.forecasting.neural.predictor import Outlook
-from acssm_jax.forecasting.neural.preprocessing import as_series
-from acssm_jax.series.metrics import Q05, Q50, Q95
-from acssm_jax.tables import Schema
+from acssm_jax.forecasting.answers import Answer
+from acssm_jax.forecasting.checks import DEFAULT_LEVELS, output_names
+from acssm_jax.forecasting.distributions import quantiles_at
+from acssm_jax.tables import Schema, Table
 from acssm_jax.tables.report import printable
 from acssm_jax.tables.restore import to_microseconds
 from acssm_jax.tables.zones import to_wall
 
 MOST_SERIES, MOST_OUTPUTS, PATHS = 3, 6, 4
-SUFFIXES = (".png", ".svg", ".pdf")
+MOST_OUTCOMES, MOST_CLASSES = 30, 10
 # A user's "$" is a dollar sign, whatever their Matplotlib settings say.
 PLAIN_TEXT: Any = {"text.parse_math": False, "text.usetex": False}
 
 
-def check_picture(path: Path) -> None:
-    """Refuse a path that a picture cannot be written to: call it before long work."""
-    if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"Cannot write {path}: end its name with one of {', '.join(SUFFIXES)}.")
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"Cannot write {path}: give a file's name in a folder that exists.")
+class NotebookFigure(Figure):
+    """A figure that a notebook shows, though pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
 
 
 def _axis(schema: Schema, time: Float[np.ndarray, " row"]) -> np.ndarray:
@@ -45,41 +45,62 @@ def _label(text: str) -> str:
     return printable(text if len(text) <= 40 else text[:37] + "...")
 
 
-def _panel(axes: Axes, outlook: Outlook, paths: np.ndarray, series: int, output: int) -> None:
-    asked, history = outlook.asked, outlook.history
-    queries = np.flatnonzero(asked.series == series)
-    time, quantiles = asked.time[queries], np.asarray(outlook.found.quantiles)[queries, output]
-    known = as_series(history).select(history.find_series(asked.table)[[series]])
-    # Enough of the history to judge by, and not so much that the predictions become a sliver.
-    reach, before = 2.5 * np.ptp(time), np.searchsorted(known.time, time[0])
-    start = min(time[0] - reach, known.time[max(before - 20, 0)])
-    rows = (known.time >= start) & (known.time <= time[-1] + reach)
+def _observed(history: Table, series: int, output: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times and values of one series' output. A numeric target may be absent."""
+    rows = history.rows(series)
+    time = history.time[rows]
+    if output < history.values.shape[1]:
+        return time, history.values[rows, output]
+    return time, np.full(len(time), np.nan) if history.target is None else history.target[rows]
 
-    x, style = _axis(history.schema, time), {"color": "C0", "marker": "_" * (len(time) < 3)}
-    band = quantiles[:, Q05], quantiles[:, Q95]
-    axes.fill_between(x, *band, color="C0", alpha=0.22, lw=4 * (len(time) < 2), label="90% band")
-    for index, path in enumerate(paths[:PATHS, queries, output]):
+
+def _panel(
+    axes: Axes,
+    schema: Schema,
+    observed: tuple[np.ndarray, np.ndarray],
+    time: Float[np.ndarray, " query"],
+    quantiles: Float[np.ndarray, "query 3"],
+    paths: Float[np.ndarray, "sample query"],
+) -> None:
+    past, values = observed
+    # Enough of the history to judge by, and not so much that the predictions become a sliver.
+    reach, before = 2.5 * np.ptp(time), np.searchsorted(past, time[0])
+    start = min(time[0] - reach, past[max(before - 20, 0)])
+    rows = (past >= start) & (past <= time[-1] + reach)
+
+    x, style = _axis(schema, time), {"color": "C0", "marker": "_" * (len(time) < 3)}
+    low, median, high = quantiles.T
+    axes.fill_between(
+        x, low, high, color="C0", alpha=0.22, lw=4 * (len(time) < 2), label="90% band"
+    )
+    for index, path in enumerate(paths[:PATHS]):
         axes.plot(x, path, color="C1", lw=0.6, alpha=0.7, label=None if index else "sample paths")
-    axes.plot(x, quantiles[:, Q50], lw=1.8, label="median", **style)  # type: ignore[arg-type]
-    past = _axis(history.schema, known.time[rows])
-    axes.plot(past, known.targets[rows, output], ".", color="black", ms=3.5, label="observed")
-    if history.schema.time.kind == "date":
+    axes.plot(x, median, lw=1.8, label="median", **style)  # type: ignore[arg-type]
+    axes.plot(_axis(schema, past[rows]), values[rows], ".k", ms=3.5, label="observed")
+    if schema.time.kind == "date":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
 
 
-def draw(outlook: Outlook, paths: Float[np.ndarray, "sample query output"], path: Path) -> Figure:
-    """Draw the first few series and outputs, and write the picture to `path`."""
-    schema, keys = outlook.history.schema, outlook.asked.table.keys
+def draw(
+    answer: Answer, paths: Float[np.ndarray, "sample query output"], path: Path | None
+) -> Figure:
+    """Draw the first few series and outputs, and write the picture if there is a `path`."""
+    asked, history = answer.asked, answer.outlook.history
+    assert history is not None
+    schema, keys, owners = history.schema, asked.table.keys, history.find_series(asked.table)
+    quantiles = answer.quantiles(DEFAULT_LEVELS)
     names = output_names(schema)
     # A numeric target comes last, and is what its user most wants to see.
     outputs = [*range(len(schema.variables), len(names)), *range(len(schema.variables))]
     rows, columns = min(len(names), MOST_OUTPUTS), min(len(keys), MOST_SERIES)
     with matplotlib.rc_context(PLAIN_TEXT):
-        figure = Figure(figsize=(4 + 3 * columns, 1 + 1.8 * rows), layout="constrained")
+        figure = NotebookFigure(figsize=(4 + 3 * columns, 1 + 1.8 * rows), layout="constrained")
         grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
         for (row, column), axes in np.ndenumerate(grid):
-            _panel(axes, outlook, paths, column, outputs[row])
+            queries, output = asked.series == column, outputs[row]
+            found = asked.time[queries], quantiles[queries, output], paths[:, queries, output]
+            _panel(axes, schema, _observed(history, owners[column], output), *found)
             grid[0, column].set_title(_label(", ".join(keys[column])))
             grid[row, 0].set_ylabel(_label(names[outputs[row]]))
         label = _label(", ".join(schema.columns.time))
@@ -89,5 +110,34 @@ def draw(outlook: Outlook, paths: Float[np.ndarray, "sample query output"], path
         figure.supxlabel(label, fontsize="medium")
         legend = grid[0, 0].get_legend_handles_labels()
         figure.legend(*legend, loc="outside upper center", ncols=4, frameon=False)
-        save_picture(figure, path)
+        if path:
+            save_picture(figure, path)
     return figure
+
+
+def draw_outcomes(history: Table, predicted: Any, path: Path) -> None:
+    """Draw the first few series' outcomes: each class's probability, or a median and its band."""
+    schema, keys = history.schema, history.keys[:MOST_OUTCOMES]
+    places = np.arange(len(keys))
+    with matplotlib.rc_context(PLAIN_TEXT):
+        figure = Figure(figsize=(8, 1.5 + 0.25 * len(keys)), layout="constrained")
+        axes = figure.subplots()
+        if classes := schema.outcome_classes:
+            shares = predicted.probabilities[places]
+            shown = np.sort(np.argsort(-shares.sum(axis=0))[:MOST_CLASSES])
+            starts = shares[:, shown].cumsum(axis=1) - shares[:, shown]
+            bars: list[Any] = [
+                axes.barh(places, shares[:, k], left=starts[:, n]) for n, k in enumerate(shown)
+            ]
+            # Matplotlib leaves a label out of the legend if it starts with "_".
+            names = [f" {_label(classes[k])}" for k in shown]
+            figure.legend(bars, names, loc="outside right upper", frameon=False)
+        else:
+            low, median, high = quantiles_at(predicted.quantiles[places], DEFAULT_LEVELS).T
+            axes.errorbar(median, places, xerr=[median - low, high - median], fmt="o")
+        axes.set_yticks(places, [_label(", ".join(key)) for key in keys])
+        axes.invert_yaxis()
+        what = "probability" if classes else "median and 90% band"
+        count = f"{len(keys)} of {history.num_series:,} series"
+        axes.set_xlabel(f"{_label(str(schema.columns.outcome))}: {what}    ({count})")
+        save_picture(figure, path)

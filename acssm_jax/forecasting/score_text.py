@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from acssm_jax.forecasting.predictor import Predictor
+from acssm_jax.tables import Schema
 from acssm_jax.tables.report import plural, printable, quote_all
 
 TITLES = {"forecast": "Forecasts", "impute": "Filled gaps"}
@@ -10,6 +12,26 @@ LEGEND = (
     "In the ratio and in the band's share, each series counts once, whatever its size."
 )
 CELL_WIDTH = 13
+_DAY = 86_400
+_MONTH = 365.2425 / 12 * _DAY
+_UNITS = {"d": _DAY, "h": 3600, "min": 60, "s": 1}
+# A month of 28 days lies this far from the average one.
+_MONTH_SLACK = 0.081
+
+
+def length_text(length: float, schema: Schema) -> str:
+    """A length in the unit of `Table.time`, as a user would write it: 36h, 14d, 12mo."""
+    if schema.time.kind == "number":
+        return f"{length:.6g}"
+    months = round(length / _MONTH)
+    in_days = length % _DAY == 0 and length < 100 * _DAY
+    if months and not in_days and abs(length / _MONTH - months) < _MONTH_SLACK:
+        return f"{months}mo"
+    for name, unit in _UNITS.items():
+        if length >= 2 * unit or length == unit:
+            count = length / unit
+            return f"{count:.0f}{name}" if count >= 100 else f"{count:.3g}{name}"
+    return f"{length:.3g}s"
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
@@ -82,11 +104,14 @@ def _outcome_lines(outcome: dict[str, Any]) -> list[str]:
 def _backtest_lines(backtest: dict[str, Any]) -> list[str]:
     origins = plural(backtest["origins"], "origin")
     lines = [*_table("Backtest", backtest["variables"]), f"From {origins}: {verdict(backtest)}", ""]
-    rows = [["Up to", "values", "ratio", "in band"]]
+    # Errors in different units have no mean, so they are shown for a lone variable only.
+    lone = len(backtest["variables"]) == 1
+    rows = [["Up to", "values", *(["error"] if lone else []), "ratio", "in band"]]
     for each in backtest["by_horizon"]:
+        error = [f"{scores['mae']:.4g}" for scores in each["variables"].values() if lone]
         band = f"{each['coverage_90']:.0%}"
-        rows.append([str(each["horizon"]), f"{each['count']:,}", _ratio(each), band])
-    return lines + _aligned(rows)
+        rows.append([each["horizon"], f"{each['count']:,}", *error, _ratio(each), band])
+    return [*lines, *_aligned(rows), "Rows that the model was fitted on flatter it."]
 
 
 def describe_scores(scores: dict[str, Any]) -> str:
@@ -110,3 +135,20 @@ def headlines(scores: dict[str, Any]) -> list[str]:
     if scores.get("target"):
         lines.append(f"Target: {_target_lines(scores['target'])[-1]}")
     return lines + (_outcome_lines(scores["outcome"]) if scores.get("outcome") else [])
+
+
+def describe_model(predictor: Predictor) -> str:
+    """What a model is, what it found, and how well it did."""
+    schema, columns = predictor.schema, predictor.schema.columns
+    roles = {
+        "Series by": columns.id,
+        "Time": columns.time,
+        "Known inputs": [each.name for each in schema.known],
+        "Static inputs": [each.name for each in schema.static],
+        "Outcome": [columns.outcome] if columns.outcome else [],
+        "Target": [columns.target] if columns.target else [],
+    }
+    lines = [f"{role}: {quote_all(list(names))}" for role, names in roles.items() if names]
+    lines += [*predictor.describe(), *headlines(predictor.scores)]
+    title = f"FittedModel: the {predictor.kind} model of {quote_all(list(schema.variables))}"
+    return "\n  ".join([title, *lines, *predictor.scores.get("notes", ())])

@@ -1,5 +1,8 @@
 """Scores of predictions, and the distribution that a prediction's quantiles stand for."""
 
+import functools
+from statistics import NormalDist
+
 import numpy as np
 from jaxtyping import Float
 
@@ -22,12 +25,12 @@ def value_at(
     return value
 
 
+@functools.cache
 def _grid(count: int) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, "level point"]]:
     """Evenly spaced levels, and the matrix that takes a prediction's quantiles to theirs."""
-    from scipy import special  # Imported late, so that it does not delay the first training step.
-
     levels = (np.arange(count) + 0.5) / count
-    return levels, value_at(np.eye(len(LEVELS))[:, None], special.ndtri(levels)[None])
+    scores = np.array([NormalDist().inv_cdf(level) for level in levels.tolist()])
+    return levels, value_at(np.eye(len(LEVELS))[:, None], scores[None])
 
 
 def standard_deviation(quantiles: Quantiles) -> Float[np.ndarray, "*value"]:

@@ -40,18 +40,23 @@ def test_a_killed_fit_spares_the_old_model_resumes_and_gives_honest_bands(model,
 
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Resuming after epoch" in done.stderr and "times the error of last_value" in done.stdout
-    assert len(list(out.iterdir())) == 2
+    assert not (out / ".unfinished").exists() and len(list(out.glob("[!.]*"))) == 2
     scores = acssm_jax.load(out).evaluate(decays(400, 1))
     assert scores["forecast"]["relative_mae"] < 0.3 and scores["target"]["relative_mae"] < 0.3
     assert 0.85 < scores["forecast"]["coverage_90"] < 0.95
 
 
 @pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
-def test_the_amortized_model_fits_one_long_series_and_says_what_it_cannot_do():
-    frame = pd.DataFrame({"t": np.arange(300), "x": np.sin(np.arange(300) / 4) + 5})
-    model = acssm_jax.fit(frame, time="t", model="amortized", epochs=1, quiet=True)
-    found = model.forecast(frame[:20], horizon=3, every=1)
-    assert found["t"].tolist() == [20, 21, 22] and found["q50"].between(3, 7).all()
+def test_the_amortized_model_learns_a_cycle_and_says_what_it_cannot_do():
+    wave = pd.DataFrame({"t": np.arange(160), "x": np.sin(np.arange(160) * np.pi / 4) + 5})
+    frame = wave[:100]
+    model = acssm_jax.fit(frame, time="t", model="amortized", epochs=6, horizon=40, quiet=True)
+    found = model.forecast(frame, horizon=8)
+    assert found["t"].tolist() == list(range(100, 108))
+    # Any constant has an error of 0.6 or more.
+    assert abs(found["q50"] - wave["x"][100:108].to_numpy()).mean() < 0.35
+    assert "Calibrated 40 ahead" in repr(model)
+    assert model.scores["forecast"]["variables"]["x"]["baselines"]["seasonal"] < 1e-6
     with pytest.raises(InputError, match="before a series' first observation"):
         model.predict(frame[5:], at=frame[:1])
     with pytest.raises(InputError, match="Only the exact model"):
@@ -61,14 +66,20 @@ def test_the_amortized_model_fits_one_long_series_and_says_what_it_cannot_do():
 @pytest.mark.parametrize(
     ("choices", "message"),
     [
-        ({"id": "dose"}, "nothing to learn from"),
+        ({"id": "dose", "model": "exact"}, "nothing to learn from"),
         ({"epochs": 0}, "epochs is 0"),
         ({"model": "lstm"}, "exact or amortized"),
+        ({"model": "exact", "known": "dose"}, "exact model cannot take --known"),
+        ({"model": "amortized", "static": "id", "outcome": "dose"}, "--static or --outcome"),
+        ({"model": "structural", "target": "dose"}, "--target needs the exact"),
+        ({"target": "dose", "static": "id"}, "cannot go with --static"),
+        ({"horizon": "3d"}, "plain numbers"),
     ],
 )
-def test_a_fit_that_cannot_work_is_refused(choices, message):
+def test_a_fit_that_cannot_work_is_refused_and_leaves_no_folder(choices, message, tmp_path):
     with pytest.raises(InputError, match=message):
-        acssm_jax.fit(decays(3, 0), time="hours", **choices)
+        acssm_jax.fit(decays(3, 0), time="hours", out=tmp_path / "model", **choices)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_model_that_loses_says_so():
@@ -114,6 +125,19 @@ def test_no_scored_row_is_trained_on_or_shown(lengths):
     assert len(episode.asked) and not episode.shown[episode.asked].any()
     trained = series.stretches(*split.training).values
     assert not np.isin(episode.series.values[episode.asked], trained).any()
+
+
+def test_series_on_one_calendar_are_validated_after_every_training_time():
+    series = numbered([100] * 10 + [70, 95])
+    split = episodes.hold_out(series, np.random.default_rng(0), dates=True)
+    first_scored = series.time[series.offsets[split.held_out] + split.first]
+    assert series.stretches(*split.training).time.max() < first_scored.min()
+    assert split.held_out.tolist() == [*range(10), 11]
+
+
+def test_series_on_their_own_clocks_are_held_out_whole():
+    split = episodes.hold_out(numbered([12] * 20), np.random.default_rng(0))
+    assert len(split.held_out) == 4 and not split.first.any()
 
 
 def test_a_constant_variable_does_not_lift_the_overall_coverage():

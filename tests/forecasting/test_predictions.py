@@ -1,5 +1,6 @@
+import inspect
 import json
-import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,6 @@ import pytest
 import acssm_jax
 from acssm_jax import InputError, TableWarning
 from acssm_jax.cli import main as cli
-from acssm_jax.forecasting import storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
 KEYS, NUMBERS = ["station", "time"], ["mean", "std", "q05", "q50", "q95"]
@@ -110,7 +110,12 @@ def test_the_command_writes_users_text_as_text_and_draws(saved, history, tmp_pat
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--horizon 24h --out out.csv", "go together"),
+        ("--impute --future in.csv --out out.csv", "goes with --horizon"),
+        ("--at in.csv --every 1h --out out.csv", "leave out --horizon and --every"),
+        ("--outcome --out out.csv", "has no outcome"),
+        ("--impute --quantiles 10,90 --out out.csv", "between 0 and 1"),
+        ("--impute --wide --quantiles 0.1 --out out.csv", "only the median"),
+        ("--impute --wide --samples 3 --out out.csv", "writes paths"),
         ("--horizon 24 --every 1 --out out.csv", "needs a unit"),
         ("--impute --out in.csv", "would overwrite"),
         ("--impute --out out.csv --samples 0", "--samples is 0"),
@@ -142,41 +147,86 @@ def test_evaluate_scores_the_later_half_as_a_user_would(model, saved, history, t
     )
 
 
-def edit_index(folder, old, new):
-    (folder / "model.json").write_text((folder / "model.json").read_text().replace(old, new, 1))
+def test_chosen_quantiles_get_their_own_columns_and_agree_with_paths(model, history):
+    usual = model.forecast(history, horizon="24h", every="8h")
+    found = model.forecast(history, "24h", "8h", quantiles=[0.05, 0.1, 0.5, 0.975])
+    assert list(found)[3:9] == ["mean", "std", "q05", "q10", "q50", "q97.5"]
+    pd.testing.assert_frame_equal(found[["q05", "q50"]], usual[["q05", "q50"]])
+    both = model.sample(history, at=found[KEYS], num_samples=2000, seed=1).merge(found)
+    both = both.query("variable == 'temperature'")
+    assert (both["value"] < both["q10"]).mean() == pytest.approx(0.1, abs=0.015)
+    assert (both["value"] < both["q97.5"]).mean() == pytest.approx(0.975, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (
-            lambda folder: edit_index(folder, '"format_version": 1', '"format_version": 2'),
-            "Upgrade",
-        ),
-        (lambda folder: edit_index(folder, '"step": ', '"step": 1'), "has been changed"),
-        (lambda folder: edit_index(folder, "{", "["), "cannot be read"),
-        (lambda folder: (folder / "model.json").unlink(), "holds no model"),
-        (lambda folder: next(folder.glob("*.npz")).unlink(), "is missing"),
-        (lambda folder: next(folder.glob("*.npz")).write_bytes(b"PK"), "cut short"),
-        (lambda folder: storage.write(folder, {}, {"a": np.array([{}])}), "plain arrays"),
-        (lambda folder: storage.write(folder, {}, {}), "incomplete"),
-    ],
-)
-def test_a_damaged_or_later_model_gets_a_clear_error(saved, tmp_path, damage, message):
-    damage(shutil.copytree(saved, tmp_path / "model"))
-    with pytest.raises(InputError, match=message):
-        acssm_jax.load(tmp_path / "model")
+@pytest.mark.parametrize("quantiles", [[], [0], [1], [50], ["0.5"], [np.nan], "0.5", [True]])
+def test_levels_outside_0_to_1_are_refused(model, history, quantiles):
+    with pytest.raises(InputError, match="quantiles"):
+        model.impute(history, quantiles=quantiles)
 
 
-def test_a_save_that_fails_half_way_leaves_the_old_model(model, tmp_path, monkeypatch):
-    model.save(tmp_path)
-    monkeypatch.setattr(storage, "write_json", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        storage.write(tmp_path, {}, {"other": np.ones(1)})
-    assert acssm_jax.load(tmp_path).scores == model.scores
+def test_a_wide_grid_has_the_medians_under_the_tables_own_names(model, history):
+    wide = model.impute(history, every="2h", wide=True)
+    assert list(wide) == list(history) and wide.notna().all(axis=None)
+    assert (wide.groupby("station")["time"].diff().dropna() == pd.Timedelta(hours=2)).all()
+    long = model.predict(history, at=wide[KEYS])
+    np.testing.assert_allclose(long.query("variable == 'humidity'")["q50"], wide["humidity"])
+    assert long["label"].dropna().tolist() == wide["sky"].tolist()
 
 
-def test_a_folder_of_other_files_is_not_written_to(model, tmp_path):
-    (tmp_path / "model.json").write_text("someone else's")
-    with pytest.raises(InputError, match="holds other files"):
-        model.save(tmp_path)
+def test_a_history_below_zero_overrules_the_floor_of_its_own_series(model, history):
+    is_cold = history["station"] == "007"
+    cold = history.assign(temperature=history["temperature"] - 28 * is_cold)
+    with pytest.warns(TableWarning, match='"temperature" was never negative in training'):
+        found = model.forecast(cold, horizon="24h", every="8h")
+    own = found.query("station == '007' and variable == 'temperature'")
+    assert (own["q50"] < 0).all() and (own["q05"] < own["q95"] - 1).all()
+    paths = model.sample(cold, at=own[KEYS]).query("variable == 'temperature'")
+    assert paths["value"].median() < 0
+    usual, others = model.forecast(history, "24h", "8h"), found["station"] != "007"
+    pd.testing.assert_frame_equal(found[others], usual[others], rtol=1e-4, atol=1e-4)
+
+
+def test_a_fixed_variable_that_changes_is_no_longer_held(model, history):
+    rising = history.assign(height=history["height"] + (history["station"] == "007").cumsum())
+    with pytest.warns(TableWarning) as notes:
+        found = model.forecast(rising, horizon="24h", every="8h").query("variable == 'height'")
+    assert any('"height" never changed within a series' in str(note.message) for note in notes)
+    own = found.query("station == '007'")
+    assert (own["std"] > 1).all() and (np.diff(own["q50"], prepend=60) > 3).all()
+    assert (found.query("station != '007'")["std"] == 0).all()
+
+
+def test_only_leads_past_the_calibrated_one_are_warned_of(model, history):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", TableWarning)
+        model.forecast(history, horizon="24h", every="8h")
+    # 48 rows were calibrated, and the stations report every 76 minutes.
+    with pytest.warns(TableWarning, match="calibrated, which is 2.53d"):
+        model.forecast(history, horizon="9d", every="3d")
+
+
+def test_a_model_prints_what_it_is_and_how_well_it_did(model):
+    text = repr(model)
+    assert 'the exact model of "temperature", "humidity"' in text and 'Target: "sky"' in text
+    assert f"{model.scores['forecast']['relative_mae']:.2f} times the error of last_value" in text
+    assert "Cycles: 1d" in text and "Large series weigh most" in text
+
+
+def test_every_flag_is_a_keyword_in_the_signature(model, history):
+    commands = cli.build_parser()._subparsers._group_actions[0].choices
+    flags = {name: {action.dest for action in sub._actions} for name, sub in commands.items()}
+    assert flags["fit"] - {"help"} <= set(inspect.signature(acssm_jax.fit).parameters)
+    assert flags["evaluate"] - {"help", "model", "json"} <= set(
+        inspect.signature(model.evaluate).parameters
+    )
+    with pytest.raises(TypeError, match="quantile"):
+        model.impute(history, quantile=0.5)
+
+
+def test_plot_gives_a_figure_of_the_forecast_that_a_notebook_shows(model, history):
+    figure = model.plot(history, horizon="24h", every="8h")
+    median = next(line for line in figure.axes[0].lines if line.get_label() == "median")
+    expected = model.forecast(history, "24h", "8h", wide=True).query("station == '007'")
+    np.testing.assert_allclose(median.get_ydata(), expected["temperature"])
+    assert not figure.axes[1].title.get_parse_math()
+    assert figure._repr_png_().startswith(b"\x89PNG")

@@ -1,6 +1,9 @@
+import pickle
+
 import pandas as pd
 import pytest
 
+import acssm_jax
 from acssm_jax import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
@@ -56,3 +59,36 @@ def test_an_old_row_is_refused_and_changes_nothing(model, history):
     assert_as_batch(live, model, history)
     with pytest.raises(InputError, match="predict for the past"):
         live.predict(history.head(1))
+
+
+def test_a_saved_stream_carries_on_where_it_was(model, history, tmp_path):
+    rows, live = history.sort_values("time"), model.stream()
+    live.save(tmp_path / "live")
+    live = model.stream(tmp_path / "live")
+    live.update(rows[:40])
+    live.save(tmp_path / "live")
+    model.save(tmp_path / "model")
+    for again in (
+        acssm_jax.load(tmp_path / "model").stream(tmp_path / "live"),
+        pickle.loads(pickle.dumps(live)),
+    ):
+        again.update(rows[40:])
+        assert_as_batch(again, model, history)
+
+
+def test_a_damaged_stream_is_refused(model, tmp_path):
+    model.stream().save(tmp_path / "live")
+    (tmp_path / "live").write_bytes((tmp_path / "live").read_bytes()[:-40])
+    with pytest.raises(InputError, match="is damaged"):
+        model.stream(tmp_path / "live")
+
+
+def test_rules_yield_in_a_stream_as_in_predict(model, history):
+    odd, live = history.copy(), model.stream()
+    odd.loc[odd.index[3], ["temperature", "height", "fog"]] = -4, 31, 0.5
+    live.update(odd[:10])
+    live.update(odd[10:])
+    assert_as_batch(live, model, odd)
+    with pytest.warns(acssm_jax.TableWarning) as notes:
+        live.predict(from_the_last_rows(odd))
+    assert any("never negative" in str(note.message) for note in notes)

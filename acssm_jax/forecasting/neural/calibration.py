@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from acssm_jax.forecasting.neural.episodes import EvaluationSet
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing
+from acssm_jax.forecasting.neural.rules import Rules
 from acssm_jax.nn.batch import Prediction
 from acssm_jax.series.metrics import Q05, Q50, Q95
 
@@ -16,36 +17,25 @@ NARROWEST, WIDEST = 0.5, 4.0
 EVIDENCE = 20
 
 
-def floor(preprocessing: Preprocessing) -> Float[np.ndarray, " output"]:
-    """Zero for an output that was never negative, and minus infinity for the others."""
-    return np.where(np.array(preprocessing.lowest) >= 0, 0.0, -np.inf)
-
-
-def snapped(preprocessing: Preprocessing, values: Float[np.ndarray, "*query output"]) -> np.ndarray:
-    """Move the values of each output that has few levels to the nearest one."""
-    values = values.copy()
-    for output, levels in enumerate(map(np.array, preprocessing.levels)):
-        if len(levels):
-            borders = (levels[1:] + levels[:-1]) / 2
-            values[..., output] = levels[np.searchsorted(borders, values[..., output])]
-    return values
-
-
 def in_user_units(
-    preprocessing: Preprocessing, raw: Prediction, factors: Float[np.ndarray, "#query output"]
+    preprocessing: Preprocessing,
+    raw: Prediction,
+    factors: Float[np.ndarray, "#query output"],
+    rules: Rules | None = None,
 ) -> Prediction:
     """Stretch the quantiles about the median, and keep them to the values that can occur."""
+    rules = rules or Rules.learned(preprocessing)
     offset, scale = preprocessing.scaling
     mean = raw.mean * scale + offset
     quantiles = raw.quantiles * scale[:, None] + offset[:, None]
-    median = snapped(preprocessing, quantiles[..., Q50])[..., None]
+    median = rules.snapped(preprocessing, quantiles[..., Q50])[..., None]
     quantiles[..., Q50, None] = median
     quantiles[..., :Q50] = np.minimum(quantiles[..., :Q50], median)
     quantiles[..., Q50:] = np.maximum(quantiles[..., Q50:], median)
     quantiles = median + (quantiles - median) * factors[..., None]
 
-    low = floor(preprocessing)
-    mean, quantiles = np.maximum(mean, low), np.maximum(quantiles, low[:, None])
+    low = rules.floor
+    mean, quantiles = np.maximum(mean, low), np.maximum(quantiles, low[..., None])
     return raw._replace(mean=mean, quantiles=quantiles)
 
 

@@ -5,14 +5,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
+from acssm_jax.series.clock import FEWEST_SERIES, shares_calendar
 from acssm_jax.series.hiding import Episode
 from acssm_jax.series.ragged import Series, offsets_of, ranges
 
 HELD_OUT_SHARE = 0.2
-# With fewer series than this, the end of each is held out instead of whole ones.
-FEWEST_SERIES = 10
 MOST_HELD_OUT_SERIES = 600
 # A long series is forecast this many rows ahead, from up to this many starts in all.
 STEPS_AHEAD, MOST_STARTS = 48, 96
@@ -31,16 +30,40 @@ class Split(NamedTuple):
     first: Int[np.ndarray, " held_out"]
 
 
-def hold_out(series: Series, rng: np.random.Generator) -> Split:
-    """Hold out a fifth of the series, or the last fifth of each when there are few."""
-    bounds = np.stack([series.offsets[:-1], series.offsets[1:]])
+def hold_out(
+    series: Series, rng: np.random.Generator, *, dates: bool = False, horizon: float = 0
+) -> Split:
+    """Hold out the last fifth of the time if series share a calendar, and else a fifth of them.
+
+    The time that is held out covers `horizon`, where that leaves half of the rows to train on.
+    """
+    starts, stops = series.offsets[:-1], series.offsets[1:]
     usable = np.flatnonzero(series.lengths > 1)
-    if len(usable) >= FEWEST_SERIES:
+    if not shares_calendar(series.offsets, series.time, dates=dates):
         count = min(math.ceil(HELD_OUT_SHARE * len(usable)), MOST_HELD_OUT_SERIES)
         chosen = np.sort(rng.choice(usable, count, replace=False))
-        return Split(np.delete(bounds, chosen, axis=1), chosen, np.zeros(count, int))
-    bounds[1, usable] -= np.ceil(HELD_OUT_SHARE * series.lengths[usable]).astype(int)
-    return Split(bounds, usable, np.diff(bounds, axis=0)[0, usable])
+        return Split(np.delete([starts, stops], chosen, axis=1), chosen, np.zeros(count, int))
+
+    if len(usable) >= FEWEST_SERIES:
+        # One cut for all, or a series that ends late would show the others' future.
+        cuts = np.full(len(series), _cut(series.time, horizon))
+    else:
+        cuts = np.full(len(series), np.inf)
+        cuts[usable] = [_cut(series.time[starts[k] : stops[k]], horizon) for k in usable]
+    everyone = np.arange(len(series))
+    trained = np.bincount(series.owner[series.time < cuts[series.owner]], minlength=len(series))
+    chosen = everyone[(trained < series.lengths) & (series.lengths > 1)]
+    if len(chosen) > MOST_HELD_OUT_SERIES:
+        chosen = np.sort(rng.choice(chosen, MOST_HELD_OUT_SERIES, replace=False))
+    return Split(np.stack([starts, starts + trained])[:, trained > 0], chosen, trained[chosen])
+
+
+def _cut(time: Float[np.ndarray, " row"], horizon: float) -> float:
+    """The first of the times to hold out."""
+    time = np.sort(time)
+    kept = len(time) - math.ceil(HELD_OUT_SHARE * len(time))
+    before_horizon = np.searchsorted(time, time[-1] - horizon, side="right")
+    return float(time[min(kept, max(before_horizon, len(time) // 2))])
 
 
 def _position(series: Series) -> Int[np.ndarray, " row"]:
@@ -154,14 +177,16 @@ class EvaluationSet(NamedTuple):
     source: Int[np.ndarray, " row"]
 
 
-def _pieces(length: int, first: int, window: int, starts: int) -> list[tuple[int, int, int, bool]]:
+def _pieces(
+    length: int, first: int, window: int, starts: int, ahead: int
+) -> list[tuple[int, int, int, bool]]:
     """One series' stretches: start, first scored row, stop, and whether it is forecast."""
     if not first and length <= window:
         return [(0, length // 2, length, True)] * (length > 1) + [(0, 0, length, False)]
     earliest = first or window // 2
-    latest = max(length - STEPS_AHEAD, earliest)
+    latest = max(length - ahead, earliest)
     cuts = np.linspace(earliest, latest, min(starts, 1 + (latest - earliest) // 7)).astype(int)
-    pieces = [(max(cut - window, 0), cut, min(cut + STEPS_AHEAD, length), True) for cut in cuts]
+    pieces = [(max(cut - window, 0), cut, min(cut + ahead, length), True) for cut in cuts]
     stops = np.linspace(min(first + window, length), length, min(starts, 1 + 2 * length // window))
     for stop in stops.astype(int):
         start = max(stop - window, 0)
@@ -170,19 +195,19 @@ def _pieces(length: int, first: int, window: int, starts: int) -> list[tuple[int
 
 
 def make_evaluation_set(
-    series: Series, first: Int[np.ndarray, " series"], window: int
+    series: Series, first: Int[np.ndarray, " series"], window: int, ahead: int = STEPS_AHEAD
 ) -> EvaluationSet:
     """Score each series from its row `first` on.
 
-    A short series is forecast from its earlier half, and a long one from several starts. A second
-    copy of each has gaps cut into it.
+    A short series is forecast from its earlier half, and a long one `ahead` rows from several
+    starts. A second copy of each has gaps cut into it.
     """
     starts = max(MOST_STARTS // len(series), 2)
     owner, start, cut, stop, forecast = np.array(
         [
             (index, *piece)
             for index, length in enumerate(series.lengths.tolist())
-            for piece in _pieces(length, first[index], window, starts)
+            for piece in _pieces(length, first[index], window, starts, ahead)
         ]
     ).T
     source = ranges(series.offsets[owner] + start, series.offsets[owner] + stop)
@@ -191,10 +216,22 @@ def make_evaluation_set(
     is_forecast = forecast[pieces.owner] == 1
     hidden = np.where(is_forecast[:, None], True, _gaps(pieces, np.random.default_rng(0)))
     episode = _asking(pieces, pieces.observed & ~(hidden & scored[:, None]), scored)
-    # Rows are in order of series and then time, so the halves share one series at most.
     asked = source[episode.asked]
-    middle = np.median(asked) if len(asked) else 0
-    return EvaluationSet(episode, is_forecast[episode.asked], asked > middle, source)
+    order = asked
+    if first.any():
+        # Series on one calendar share their shocks, so the halves are earlier and later rows.
+        start_of_scored = (series.offsets[:-1] + first)[series.owner[asked]]
+        order = (asked - start_of_scored) / (series.lengths - first)[series.owner[asked]]
+    middle = np.median(order) if len(asked) else 0
+    return EvaluationSet(episode, is_forecast[episode.asked], order > middle, source)
+
+
+def longest_lead(evaluation_set: EvaluationSet) -> float:
+    """How far past its origin the furthest forecast lies, in the episode's time."""
+    episode = evaluation_set.episode
+    owner, time = episode.series.owner[episode.asked], episode.series.time
+    origin = time[episode.asked[episode.query_offsets[owner]] - 1]
+    return float((time[episode.asked] - origin)[evaluation_set.is_forecast].max(initial=1))
 
 
 def informative(series: Series) -> Series:

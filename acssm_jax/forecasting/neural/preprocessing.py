@@ -6,12 +6,11 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from acssm_jax.forecasting.naive import CALENDAR
 from acssm_jax.series.cycles import find_cycles, typical_step
 from acssm_jax.series.ragged import Scaling, Series, cycle_encoding, means, robust_scaling
 from acssm_jax.tables import Table
 
-DAY = 86_400.0
-CALENDAR = (DAY, 7 * DAY, 365.2425 * DAY)
 # Training cuts long series into windows of this many rows, or more if a cycle needs them.
 SHORTEST_WINDOW, LONGEST_WINDOW = 256, 1024
 # A variable with no more distinct values than this is a code or a grade, not a measurement.

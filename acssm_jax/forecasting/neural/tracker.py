@@ -1,25 +1,23 @@
 """Live predictions: each series keeps its filter's state and its last row, and nothing older."""
 
-import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
-from acssm_jax.errors import InputError
-from acssm_jax.forecasting import answers
-from acssm_jax.forecasting.neural.predictor import NeuralPredictor, at_queries
-from acssm_jax.forecasting.notes import tell
+from acssm_jax.forecasting.neural.evidence import Evidence
+from acssm_jax.forecasting.neural.rules import keep_certain
+from acssm_jax.forecasting.predictor import Asked, Outlook, Saved
 from acssm_jax.nn.batch import Context, Prediction, Queries
 from acssm_jax.nn.exact import State
-from acssm_jax.tables import Table, read_against, read_queries, time_columns
-from acssm_jax.tables.report import quote
-from acssm_jax.tables.sources import Source
+from acssm_jax.tables import Table
 from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.models import Model
+
+if TYPE_CHECKING:
+    from acssm_jax.forecasting.neural.predictor import NeuralPredictor
 
 # Rows and queries go through the network in blocks of two sizes, each compiled once.
 FEW, MANY = 4, 256
@@ -34,8 +32,8 @@ class _Series(NamedTuple):
     time: float
     values: Float[np.ndarray, " variable"]
     counts: Int[np.ndarray, " variable"]
-    # The latest value of each variable that never changes, and NaN for the others.
-    fixed: Float[np.ndarray, " variable"]
+    # Of the rows in the state, as one series.
+    evidence: Evidence
 
 
 @functools.lru_cache(maxsize=8)
@@ -54,10 +52,10 @@ def _one_series(rows: np.ndarray, room: int) -> np.ndarray:
     return padded
 
 
-class Stream:
-    """Takes rows as they come. An update's cost does not grow with the history."""
+class NeuralTracker:
+    """The exact model's `Tracker`. An update's cost does not grow with the history."""
 
-    def __init__(self, predictor: NeuralPredictor) -> None:
+    def __init__(self, predictor: "NeuralPredictor", saved: Saved | None = None) -> None:
         self._predictor = predictor
         self._variables = {"params": jax.device_put(predictor.params)}
         self._advance = _compiled(predictor.network, "advance")
@@ -72,47 +70,60 @@ class Stream:
             for each in shapes
         ]
         self._advance(self._variables, nothing, prior)  # Compiles now, and not in an update.
-        missing = np.full(count, np.nan), np.zeros(count, int), np.full(count, np.nan)
-        self._unobserved = _Series(np.inf, prior, -np.inf, -np.inf, *missing)
+        missing = np.full(count, np.nan)
+        last_row = -np.inf, missing, np.zeros(count, int)
+        evidence = self._evidence(np.zeros(1), missing[None])
+        self._unobserved = _Series(np.inf, prior, -np.inf, *last_row, evidence)
+        if saved:
+            content, arrays = saved
+            structure: Any = jax.tree.structure(self._unobserved)
+            leaves = [arrays[f"leaf{index}"] for index in range(structure.num_leaves)]
+            for index, key in enumerate(content["keys"]):
+                self._series[tuple(key)] = structure.unflatten([leaf[index] for leaf in leaves])
 
-    def update(self, rows: Source, **reading: Any) -> None:
-        """Add rows of any series. None may be older than its series' last; else nothing changes."""
-        if isinstance(rows, pd.DataFrame) and not len(rows):
-            return
-        table = read_against(rows, self._predictor.schema, **reading)
-        # An update need not hold every variable.
-        tell(dataclasses.replace(table.report, absent=[]).notes())
+    def to_saved(self) -> Saved:
+        """The series' keys, and each part of their states stacked in that order."""
+        # One more series, so that a tracker with none has arrays too.
+        states = [jax.tree.leaves(each) for each in (*self._series.values(), self._unobserved)]
+        parts = enumerate(zip(*states, strict=True))
+        arrays = {f"leaf{index}": np.stack(part)[:-1] for index, part in parts}
+        return {"keys": list(self._series)}, arrays
+
+    def last_time(self, key: tuple[str, ...]) -> float | None:
+        """The time of a series' last value: -inf if it has none, None for an unknown series."""
+        return float(self._series[key].time) if key in self._series else None
+
+    def update(self, table: Table) -> None:
+        """Take in rows at or after each series' last time."""
         self._series |= {key: self._extended(table, k) for k, key in enumerate(table.keys)}
 
-    def predict(self, at: Source, **reading: Any) -> pd.DataFrame:
-        """What `FittedModel.predict` gives on all rows so far, at or after a series' last one."""
-        predictor = self._predictor
-        queries = read_queries(at, predictor.schema, **reading)
-        answers.check_size(predictor.schema, len(queries.time))
-        if unknown := [key for key in queries.keys if key not in self._series]:
-            raise answers.no_history(unknown)
-        known, parts = [self._series[key] for key in queries.keys], []
-        for index, series in enumerate(known):
-            time = queries.time[queries.rows(index)]
-            self._check_order(queries, index, time[0], "Use the model's predict for the past.")
+    def outlook(self, asked: Asked) -> Outlook:
+        """Predict series that the tracker has, at or after their last times."""
+        known, parts = [self._series[key] for key in asked.table.keys], []
+        times = np.split(asked.time, np.flatnonzero(np.diff(asked.series)) + 1)
+        for series, time in zip(known, times, strict=True):
             parts += [self._answer(series, time[block], room) for block, room in _blocks(len(time))]
         raw = Prediction(*map(np.concatenate, zip(*parts, strict=True)))
-        lead = queries.time - np.array([series.time for series in known])[queries.series]
-        values = np.array([series.values for series in known])[queries.series]
-        fixed = np.array([series.fixed for series in known])[queries.series]
-        certain = np.where((lead[:, None] > 0) | np.isnan(values), fixed, values)
-        found = answers.keep_certain(predictor.calibrated(raw, lead > 0), certain)
-        tell(queries.report.notes() + predictor.cautions(lead))
-        return answers.summary_frame(predictor.schema, at_queries(queries), found)
 
-    def _check_order(self, table: Table, index: int, time: float, cure: str) -> None:
-        key = table.keys[index]
-        last = self._series.get(key, self._unobserved).time
-        if time < last:
-            stamps = time_columns(table.schema, np.array([time, last])).astype(str)
-            given, reached = stamps.agg(" ".join, axis=1)
-            name = f"series {quote(', '.join(key))}" if key else "the series"
-            raise InputError(f"The stream has {name} up to {reached}, and {given} is older. {cure}")
+        each = [
+            series.evidence.followed_by(
+                self._evidence(np.array([series.time]), series.values[None])
+            )
+            for series in known
+        ]
+        evidence = Evidence(*map(np.concatenate, zip(*each, strict=True))).select(asked.series)
+        lead = asked.time - np.array([series.time for series in known])[asked.series]
+        found, rules = self._predictor.calibrated(raw, lead > 0, evidence, asked.time)
+        values = np.array([series.values for series in known])[asked.series]
+        fixed = np.where(rules.fixed[:, : values.shape[1]], evidence.last, np.nan)
+        found = keep_certain(found, np.where((lead[:, None] > 0) | np.isnan(values), fixed, values))
+        distribution, probabilities, notes = self._predictor.finished(found, lead, rules)
+        return Outlook(asked, distribution, probabilities, None, notes)
+
+    def _evidence(
+        self, time: Float[np.ndarray, " row"], values: Float[np.ndarray, "row variable"]
+    ) -> Evidence:
+        return Evidence.of(self._predictor.preprocessing, np.zeros(len(time), int), time, values)
 
     def _extended(self, table: Table, index: int) -> _Series:
         series = self._series.get(table.keys[index], self._unobserved)
@@ -120,15 +131,13 @@ class Stream:
         if not len(rows):
             return series
         time, values, counts = table.time[rows], table.values[rows], table.counts[rows]
-        cure = "Nothing was changed. Start a new stream to take that row in."
-        self._check_order(table, index, time[0], cure)
         if time[0] == series.time:
             total = counts[0] + series.counts
             sums = (
                 np.nan_to_num(values[0]) * counts[0] + np.nan_to_num(series.values) * series.counts
             )
             values[0], counts[0] = sums / np.where(total, total, np.nan), total
-        elif series is not self._unobserved:
+        elif np.isfinite(series.time):
             time, values = np.append(series.time, time), np.vstack([series.values, values])
 
         origin, state = min(series.origin, time[0]), series.state
@@ -138,12 +147,11 @@ class Stream:
                 origin, stamps[block.start : block.stop + 1], values[:-1][block], room
             )
             state = self._advance(self._variables, context, state)
-        fixed = series.fixed.copy()
-        for variable in self._predictor.preprocessing.fixed:
-            if len(known := values[~np.isnan(values[:, variable]), variable]):
-                fixed[variable] = known[-1]
+        evidence = series.evidence
+        if len(time) > 1:
+            evidence = evidence.followed_by(self._evidence(time[:-1], values[:-1]))
         last = time[-1], values[-1].copy(), counts[-1].copy()
-        return _Series(origin, state, stamps[-1], *last, fixed)
+        return _Series(origin, state, stamps[-1], *last, evidence)
 
     def _context(
         self,
@@ -161,7 +169,7 @@ class Stream:
         )
 
     def _answer(self, series: _Series, time: Float[np.ndarray, " query"], room: int) -> Prediction:
-        preprocessing, seen = self._predictor.preprocessing, int(series is not self._unobserved)
+        preprocessing, seen = self._predictor.preprocessing, int(np.isfinite(series.time))
         stamps = np.array([series.state_time, series.time])[: 1 + seen]
         context = self._context(series.origin, stamps, series.values[None][:seen], 1)
         since = (time - series.time) / preprocessing.step if seen else np.zeros_like(time)
