@@ -17,7 +17,8 @@ starts diffuse, and an error far larger than those before it is down-weighted (H
 import ctypes
 import functools
 import importlib.util
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -66,6 +67,19 @@ class State(NamedTuple):
     record: Record
     started: bool
 
+    def packed(self) -> Float[np.ndarray, "number filter"]:
+        """A new array with one row for each number of a filter's state."""
+        covariance = self.covariance.reshape(-1, self.mean.shape[1])
+        return np.ascontiguousarray(np.vstack([self.mean, covariance, *self.record]), np.float64)
+
+    @classmethod
+    def unpacked(cls, numbers: Float[np.ndarray, "number filter"], *, started: bool) -> Self:
+        """The inverse of `packed`."""
+        sums = len(Record._fields)
+        size = math.isqrt(len(numbers) - sums)
+        covariance = numbers[size:-sums].reshape(size, size, -1)
+        return cls(numbers[:size], covariance, Record(*numbers[-sums:]), started)
+
 
 class Observations(NamedTuple):
     """Series `s` owns `offsets[s]:offsets[s + 1]`. Each `dt` counts from the one before."""
@@ -108,6 +122,25 @@ def run(
     """
     _check(bank, initial, observations, queries)
     return (run_natively if _library() else run_in_numpy)(bank, initial, observations, queries)
+
+
+def run_each(
+    bank: Bank, states: list[State], observations: Observations, queries: Queries
+) -> tuple[Forecasts, list[State]]:
+    """Filter each series from a state of its own. Return the forecasts, and the final states."""
+    results, finals = np.empty((5, len(queries.stop), len(bank.discount))), []
+    for series, state in enumerate(states):
+        rows = slice(*observations.offsets[series : series + 2])
+        asked = slice(*queries.offsets[series : series + 2])
+        stop, lead, design = (field[asked] for field in queries[1:])
+        own = Observations(
+            np.array([0, rows.stop - rows.start]), *(field[rows] for field in observations[1:])
+        )
+        own_queries = Queries(np.array([0, len(stop)]), stop - rows.start, lead, design)
+        found, final = run(bank, state, own, own_queries)
+        results[:, asked] = found.mean, found.variance, *found.record
+        finals.append(final)
+    return Forecasts(results[0], results[1], Record(*results[2:])), finals
 
 
 def _check(bank: Bank, initial: State, observations: Observations, queries: Queries) -> None:
@@ -235,9 +268,8 @@ def run_natively(
     """Call the compiled kernel, on arguments that `run` has checked."""
     library, (size, filters) = _library(), initial.mean.shape
     assert library is not None
-    # One row for each number of a filter's state, which the kernel overwrites with the final one.
-    state = np.vstack([initial.mean, initial.covariance.reshape(-1, filters), *initial.record])
-    state = np.ascontiguousarray(state, np.float64)
+    # The kernel overwrites this with the final state.
+    state = initial.packed()
     results = np.empty((5, len(queries.stop), filters))
     counts = (filters, size, len(observations.offsets) - 1, len(queries.stop), initial.started)
     indices = (observations.offsets, queries.offsets, queries.stop)
@@ -252,6 +284,5 @@ def run_natively(
     if library.acssm_run_filter_bank(*map(ctypes.c_int64, counts), *pointers):
         raise MemoryError("There is no memory for the filters' covariances.")
     started = initial.started or bool(np.diff(observations.offsets)[-1:].any())
-    covariance = state[size:-3].reshape(size, size, filters)
-    final = State(state[:size], covariance, Record(*state[-3:]), started)
+    final = State.unpacked(state, started=started)
     return Forecasts(results[0], results[1], Record(*results[2:])), final

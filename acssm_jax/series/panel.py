@@ -5,7 +5,7 @@ import functools
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax.series.ragged import offsets_of, ranges
 
@@ -41,6 +41,28 @@ class Panel:
     def owner(self) -> Int[np.ndarray, " row"]:
         """The series of each row."""
         return np.repeat(np.arange(len(self)), self.lengths)
+
+    @functools.cached_property
+    def valued(self) -> Int[np.ndarray, " valued"]:
+        """The rows in which some variable has a value."""
+        return np.flatnonzero(~np.isnan(self.values).all(axis=1))
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        # Complex numbers sort by real part, then imaginary: by series, then by time.
+        return self.owner + 1j * self.time
+
+    def rows_through(
+        self, series: Int[np.ndarray, " n"], time: Float[np.ndarray, " n"]
+    ) -> Int[np.ndarray, " n"]:
+        """For each series and time, the flat index just past that series' rows up to the time."""
+        return np.searchsorted(self._keys, series + 1j * time, side="right")
+
+    def keep(self, rows: Bool[np.ndarray, " row"]) -> Self:
+        """Only these rows. A series may be left empty."""
+        lengths = np.bincount(self.owner[rows], minlength=len(self))
+        by_row = (self.time, self.calendar, self.values, self.known)
+        return type(self)(offsets_of(lengths), *(field[rows] for field in by_row), self.static)
 
     def stretches(
         self,

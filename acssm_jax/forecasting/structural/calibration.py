@@ -1,0 +1,170 @@
+"""What held-out rows decide: trust in the network, leaning on a naive rule, and the bands' width.
+
+Forecasts that overlap in time, or of series that move together, repeat each other. So each estimate
+is shrunk towards a default by the number of independent forecasts behind it, not by their count.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from acssm_jax.forecasting.structural.corrector import LEVELS, MEDIAN, Quantiles, pinball
+
+BAND = 0.9
+LOW, HIGH = (int(np.argmin(abs(LEVELS - level))) for level in (0.05, 0.95))
+# A default counts as this many independent forecasts.
+TRUST_PRIOR, LEAN_PRIOR, BAND_PRIOR = 30.0, 10.0, 25.0
+WEIGHTS = np.linspace(0, 1, 11)
+# Bands are calibrated at leads of 1, 3, 9 ... steps, and in between by interpolation.
+LEAD_RATIO = 3.0
+LARGEST_FACTOR = 10.0
+
+ByForecast = Float[np.ndarray, " forecast"]
+
+
+class Candidates(NamedTuple):
+    """Forecasts to choose between, in scales from the centre."""
+
+    variable: Int[np.ndarray, " forecast"]
+    lead: ByForecast
+    consensus: Quantiles
+    corrected: Quantiles
+    naive: Float[np.ndarray, "forecast rule"]
+
+
+class HeldOut(NamedTuple):
+    """Candidates with what came true, and where."""
+
+    candidates: Candidates
+    truth: ByForecast
+    series: Int[np.ndarray, " forecast"]
+    time: ByForecast
+    # How alike two series' losses at one time are.
+    correlation: float
+
+    def take(self, chosen: Bool[np.ndarray, " forecast"]) -> Self:
+        """Some of the forecasts."""
+        candidates = Candidates._make(field[chosen] for field in self.candidates)
+        own = (self.truth[chosen], self.series[chosen], self.time[chosen])
+        return type(self)(candidates, *own, self.correlation)
+
+    def independent(self, chosen: Bool[np.ndarray, " forecast"] | slice = slice(None)) -> float:
+        """About how many of these forecasts have errors that do not repeat another's."""
+        series, lead = self.series[chosen], self.candidates.lead[chosen]
+        if not len(series):
+            return 0.0
+        block = np.floor(self.time[chosen] / max(np.median(lead), 1))
+        track = series * (self.candidates.variable.max() + 1) + self.candidates.variable[chosen]
+        side_by_side = len(np.unique(series))
+        return len(np.unique(track + 1j * block)) / (1 + (side_by_side - 1) * self.correlation)
+
+
+def shrunk(estimate: float, count: float, default: float, prior: float) -> float:
+    """The mean of an estimate from `count` forecasts and a default that is worth `prior`."""
+    return (count * estimate + prior * default) / (count + prior)
+
+
+class Calibration(NamedTuple):
+    """How `Candidates` become one forecast."""
+
+    # The network's share, against the experts' consensus.
+    trust: float
+    # For each variable: the best naive rule, and its share in the median.
+    rule: Int[np.ndarray, " variable"]
+    lean: Float[np.ndarray, " variable"]
+    # The log of the bands' stretch is the sum of these two.
+    by_lead: Float[np.ndarray, " knot"]
+    by_variable: Float[np.ndarray, " variable"]
+
+    @classmethod
+    def neutral(cls, variables: int, trust: float) -> Self:
+        """No lean, and no stretch."""
+        none = np.zeros(variables)
+        return cls(trust, none.astype(int), none, np.zeros(1), none)
+
+    @classmethod
+    def fit(cls, held_out: HeldOut, variables: int, expected_trust: float) -> Self:
+        """Settle the trust, then the lean, and then the bands."""
+        found = cls.neutral(variables, expected_trust)
+        if not len(held_out.truth):
+            return found
+        candidates, truth = held_out.candidates, held_out.truth
+        losses = [pinball(found._replace(trust=w).apply(candidates), truth).mean() for w in WEIGHTS]
+        best = float(WEIGHTS[np.argmin(losses)])
+        found = found._replace(
+            trust=shrunk(best, held_out.independent(), expected_trust, TRUST_PRIOR)
+        )
+        rule, lean = _leans(held_out, found.apply(candidates)[:, MEDIAN], variables)
+        found = found._replace(rule=rule, lean=lean)
+        by_lead, by_variable = _stretches(held_out, found.apply(candidates), variables)
+        return found._replace(by_lead=by_lead, by_variable=by_variable)
+
+    def apply(self, candidates: Candidates) -> Quantiles:
+        """The calibrated quantiles."""
+        variable, lead, consensus, corrected, naive = candidates
+        quantiles = consensus + self.trust * (corrected - consensus)
+        median = quantiles[:, MEDIAN]
+        towards = np.nan_to_num(naive[np.arange(len(naive)), self.rule[variable]] - median)
+        by_lead = np.interp(_knot(lead), np.arange(len(self.by_lead)), self.by_lead)
+        stretch = np.exp(by_lead + self.by_variable[variable])
+        leaning = median + self.lean[variable] * towards
+        return leaning[:, None] + stretch[:, None] * (quantiles - median[:, None])
+
+
+def _knot(lead: ByForecast) -> ByForecast:
+    return np.log(np.maximum(lead, 1)) / np.log(LEAD_RATIO)
+
+
+def _leans(held_out: HeldOut, median: ByForecast, variables: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each variable's best naive rule, and its share if it does better than the model."""
+    rule, lean = np.zeros(variables, int), np.zeros(variables)
+    for variable in np.unique(held_out.candidates.variable):
+        own = held_out.candidates.variable == variable
+        error = held_out.truth[own] - median[own]
+        towards = np.nan_to_num(held_out.candidates.naive[own] - median[own, None])
+        losses = np.array([abs(error[:, None] - w * towards).mean(axis=0) for w in WEIGHTS])
+        rule[variable] = np.argmin(losses[-1])
+        by_weight = losses[:, rule[variable]]
+        if by_weight[-1] < by_weight[0]:
+            # A rule that makes no error at all needs no more evidence.
+            prior = LEAN_PRIOR * by_weight[-1] / by_weight[0]
+            best = WEIGHTS[np.argmin(by_weight)]
+            lean[variable] = shrunk(best, held_out.independent(own), 0, prior)
+    return rule, lean
+
+
+def _stretches(
+    held_out: HeldOut, quantiles: Quantiles, variables: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split conformal factors for the 90% band (Romano, Patterson and Candes, 2019), as logs."""
+    median = quantiles[:, MEDIAN]
+    error = held_out.truth - median
+    edge = np.where(error < 0, quantiles[:, LOW], quantiles[:, HIGH]) - median
+    needed = np.log((error / edge).clip(1 / LARGEST_FACTOR, LARGEST_FACTOR))
+
+    def log_factors(group: Int[np.ndarray, " forecast"], count: int) -> np.ndarray:
+        factors = np.zeros(count)
+        for index in np.unique(group):
+            own = group == index
+            estimate = float(np.quantile(needed[own], BAND))
+            factors[index] = shrunk(estimate, held_out.independent(own), 0, BAND_PRIOR)
+        return factors
+
+    knot = np.round(_knot(held_out.candidates.lead)).astype(int)
+    common = log_factors(0 * knot, 1)
+    needed -= common
+    by_lead = log_factors(knot, knot.max() + 1)
+    needed -= by_lead[knot]
+    return common + by_lead, log_factors(held_out.candidates.variable, variables)
+
+
+def cross_correlation(group: np.ndarray, error: ByForecast) -> float:
+    """How alike the losses of forecasts in one group are: the square of their errors' correlation."""
+    _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
+    pairs, error = (sizes * (sizes - 1)).sum(), np.tanh(error)
+    if not pairs or not error.std():
+        return 0.0
+    error = (error - error.mean()) / error.std()
+    products = (np.bincount(group, error) ** 2).sum() - (error**2).sum()
+    return float(np.clip(products / pairs, 0, 1) ** 2)

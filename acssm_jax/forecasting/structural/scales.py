@@ -1,0 +1,82 @@
+"""Each variable's unit, and the two views in which the filters see it."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from acssm_jax.series.panel import Panel
+
+# In the plain view effects add up. In the logarithmic one they multiply.
+PLAIN, LOGARITHMIC = VIEWS = (0, 1)
+# The logarithmic view is asinh(value / knee), which is straight below the knee. In units, for a
+# variable that is positive, that is often zero, and that takes either sign.
+POSITIVE_KNEE, ZERO_KNEE, SIGNED_KNEE = 0.02, 1.0, 4.0
+OFTEN = 0.02
+# Series differ in size if the large ones are this many times the small. Subjects of a study, each
+# on its own clock, are taken to share a range unless they differ far more than each one varies.
+SIZE_RATIO, SUBJECT_SIZE_RATIO, BETWEEN_OVER_WITHIN = 2.0, 8.0, 3.5
+# Keeps sinh from overflowing.
+LARGEST_LOG = 200.0
+
+
+class Scales(NamedTuple):
+    """For each variable.
+
+    Attributes:
+        sized: whether its series differ in size. Then each one's unit is its first value that is
+            not zero, and nothing that is learned or predicted depends on a series' size.
+        unit: the unit of all series otherwise, and of one that has only been zero.
+    """
+
+    sized: Bool[np.ndarray, " variable"]
+    unit: Float[np.ndarray, " variable"]
+    knee: Float[np.ndarray, " variable"]
+    counts: Bool[np.ndarray, " variable"]
+
+    @classmethod
+    def of(cls, panel: Panel, counts: Bool[np.ndarray, " variable"], *, shared: bool) -> Self:
+        """Measure a panel, whose series share a calendar or not."""
+        sized, unit, knee = [], [], []
+        for column in panel.values.T:
+            present = ~np.isnan(column)
+            values, owner = column[present], panel.owner[present]
+            sizes, variation = _sizes(abs(values), owner)
+            small, large = np.quantile(sizes, [0.1, 0.9])
+            sized.append(large > SIZE_RATIO * small if shared else _far_apart(sizes, variation))
+            unit.append(np.median(sizes))
+            is_signed = (values < 0).sum() > OFTEN * len(values)
+            has_zeros = (values == 0).sum() > OFTEN * len(values)
+            knee.append(SIGNED_KNEE if is_signed else ZERO_KNEE if has_zeros else POSITIVE_KNEE)
+        differ = np.array(sized) & (shared or np.mean(sized) > 0.5)
+        return cls(differ, np.array(unit), np.array(knee), counts)
+
+    def to_view(self, variable: int, view: int, value: np.ndarray) -> np.ndarray:
+        """From values in units to a view."""
+        return value if view == PLAIN else np.arcsinh(value / self.knee[variable])
+
+    def from_view(self, variable: int, view: int, seen: np.ndarray) -> np.ndarray:
+        """The inverse of `to_view`."""
+        if view == PLAIN:
+            return seen
+        return self.knee[variable] * np.sinh(seen.clip(-LARGEST_LOG, LARGEST_LOG))
+
+    def stretch(self, variable: int, view: int, value: np.ndarray) -> np.ndarray:
+        """The units that one of the view's stands for, near a value."""
+        return np.ones_like(value) if view == PLAIN else np.hypot(value, self.knee[variable])
+
+
+def _sizes(magnitude: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean magnitude of each series that has one, and how much a typical series varies."""
+    count = np.maximum(np.bincount(owner), 1)
+    mean = np.bincount(owner, magnitude) / count
+    if not mean.any():
+        return np.ones(1), 0.0
+    deviation = np.bincount(owner, abs(magnitude - mean[owner])) / count
+    return mean[mean > 0], float(np.mean(deviation[mean > 0] / mean[mean > 0]))
+
+
+def _far_apart(sizes: np.ndarray, variation: float) -> bool:
+    small, large = np.quantile(sizes, [0.1, 0.9])
+    between = np.log(sizes).std()
+    return bool(large > SUBJECT_SIZE_RATIO * small and between > BETWEEN_OVER_WITHIN * variation)

@@ -1,0 +1,202 @@
+"""The seasons of a panel: which periods it repeats at, and which harmonics give each its shape."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from acssm_jax.series.panel import Panel
+
+# Enough signals to average a spectrum's noise away; more would only take longer.
+MOST_SIGNALS, MOST_POINTS, FEWEST_POINTS = 300, 2**15, 10
+OVERSAMPLING = 4
+# A period of up to this many steps gets all its harmonics. A longer one gets those that stand out.
+SHORT_PERIOD = 25
+MOST_HARMONICS, MOST_SEARCHED = 20, 3
+# How often a series must have been through a period that the calendar, or only a search, suggests.
+FEWEST_CALENDAR_TURNS, FEWEST_SEARCHED_TURNS = 1.4, 2.5
+# A peak's height over its surroundings, in units of the distance from noise's median to its upper
+# quartile. Noise passes the first at 1 frequency in 60, and the second at 1 in 60,000.
+EXPECTED_PEAK, SEARCHED_PEAK = 5.0, 15.0
+# A searched peak must also be this many times its surroundings, however many series agree on it.
+LEAST_HEIGHT = 2.5
+# And it must hold this share of the changes' variance, or of the values' if its cycle is slow.
+LEAST_SHARE = 0.02
+# Standard errors by which the phases of a whole number of steps must differ to make a season.
+WHOLE_PERIOD_SCORE, LONGEST_WHOLE_PERIOD = 3.3, 60
+
+Signal = Float[np.ndarray, " point"]
+
+
+class Seasons(NamedTuple):
+    """Periods in steps, shortest first, and the harmonics that the filters follow."""
+
+    periods: Float[np.ndarray, " period"]
+    # For each harmonic: the index of its period, and its turns in that period.
+    period_of: Int[np.ndarray, " harmonic"]
+    order: Int[np.ndarray, " harmonic"]
+
+    def design(self, calendar: Float[np.ndarray, " row"]) -> Float[np.ndarray, "row coefficient"]:
+        """The cosines of all harmonics, and then their sines."""
+        angle = 2 * np.pi * (calendar[:, None] / self.periods % 1)[:, self.period_of] * self.order
+        return np.hstack([np.cos(angle), np.sin(angle)])
+
+
+class _Spectrum(NamedTuple):
+    frequency: Float[np.ndarray, " bin"]
+    # Power over that of the surroundings.
+    height: Float[np.ndarray, " bin"]
+    power: Float[np.ndarray, " bin"]
+    # How far the height of noise strays.
+    scatter: float
+    # Frequencies closer than this cannot be told apart.
+    resolution: float
+
+    def score(self, frequency: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return (np.interp(frequency, self.frequency, self.height) - 1) / self.scatter
+
+
+def find_seasons(panel: Panel, calendar_periods: Sequence[float], longest: float) -> Seasons:
+    """Find the periods of a panel, among the calendar's and beyond them.
+
+    Args:
+        panel: the series. Their units, phases and sampling times may differ.
+        calendar_periods: periods to expect, in steps.
+        longest: a period longer than this gets no harmonics, as a trend can follow it.
+    """
+    signals = _changes(panel)
+    if not signals:
+        return Seasons(np.zeros(0), np.zeros(0, int), np.zeros(0, int))
+    spectrum = _spectrum(signals)
+    span = np.quantile([len(signal) for signal in signals], 0.9)
+    periods = [each for each in calendar_periods if 2 <= each <= span / FEWEST_CALENDAR_TURNS]
+    expected = len(periods)
+    for period in _peaks(spectrum):
+        periods = _with_period(periods, expected, period, spectrum.resolution)
+    if not expected and (whole := _whole_period(signals)):
+        periods = _with_period(periods, expected, whole, spectrum.resolution)
+    return _choose_harmonics(np.sort(periods[: expected + MOST_SEARCHED]), spectrum, longest)
+
+
+def _changes(panel: Panel) -> list[Signal]:
+    """Standardised step-to-step changes of some series' variables, with lines through the gaps."""
+    signals: list[Signal] = []
+    series = np.argsort(-panel.lengths, kind="stable")[: max(len(panel) // 2, MOST_SIGNALS)]
+    for index in series[:: math.ceil(len(series) / MOST_SIGNALS)]:
+        rows = slice(*panel.offsets[index : index + 2])
+        for column in panel.values[rows].T:
+            time, values = panel.calendar[rows][~np.isnan(column)], column[~np.isnan(column)]
+            if len(time) < FEWEST_POINTS or time[-1] - time[0] < FEWEST_POINTS:
+                continue
+            points = int(min(time[-1] - time[0] + 1.5, MOST_POINTS, 4 * len(time)))
+            values = np.log(values) if values.min() > 0 else values
+            changes = np.diff(np.interp(time[-1] - np.arange(points)[::-1], time, values))
+            changes = np.clip(changes, *np.quantile(changes, [0.005, 0.995]))
+            if changes.std() > 1e-9 * abs(changes).max():
+                signals.append((changes - changes.mean()) / changes.std())
+        if len(signals) >= MOST_SIGNALS:
+            break
+    return signals
+
+
+def _spectrum(signals: list[Signal]) -> _Spectrum:
+    lengths = np.array([len(signal) for signal in signals])
+    size = 2 ** math.ceil(math.log2(OVERSAMPLING * lengths.max()))
+    power = np.zeros(size // 2 + 1)
+    for signal in signals:
+        # The square root of Hann's window leaks little, and keeps more of a short series.
+        window = np.sqrt(np.hanning(len(signal) + 2)[1:-1])
+        power += abs(np.fft.rfft(signal * window, size)) ** 2
+    frequency, resolution = np.fft.rfftfreq(size), 1 / np.average(lengths, weights=lengths)
+    knots = np.geomspace(resolution, 0.5, 60)
+    reach = np.maximum(0.2 * knots, 6 * resolution)
+    windows = np.searchsorted(frequency, [knots - reach, knots + reach]).T
+    floor = np.array([np.median(power[start:stop]) for start, stop in windows])
+    height = power / np.interp(frequency, knots, np.maximum(floor, 1e-6 * power.max()))
+    # One signal's noise has an upper quartile of twice its median. More than that is peaks.
+    scatter = np.clip(np.quantile(height, 0.75) - 1, 0.02, 1.0)
+    return _Spectrum(frequency, height, power, float(scatter), float(resolution))
+
+
+def _peaks(spectrum: _Spectrum) -> list[float]:
+    """The periods of the peaks that noise would not raise, highest first."""
+    frequency, height = spectrum.frequency, spectrum.height
+    width = math.ceil(2 * spectrum.resolution / frequency[1])
+    tall = height > max(1 + SEARCHED_PEAK * spectrum.scatter, LEAST_HEIGHT)
+    tall &= frequency > FEWEST_SEARCHED_TURNS * spectrum.resolution
+    bins = np.flatnonzero(tall[:-1])
+    undifferenced = spectrum.power / np.maximum(frequency, 4 * spectrum.resolution) ** 2
+    periods = []
+    for peak in bins[np.argsort(-height[bins], kind="stable")]:
+        near = slice(max(peak - width, 0), peak + width + 1)
+        share = max(power[near].sum() / power.sum() for power in (spectrum.power, undifferenced))
+        if height[peak] == height[near].max() and share > LEAST_SHARE:
+            left, top, right = np.log(height[peak - 1 : peak + 2])
+            vertex = peak + (right - left) / (2 * (2 * top - left - right))
+            period = 1 / (vertex * frequency[1])
+            is_whole = abs(1 / period - 1 / round(period)) < spectrum.resolution / 6
+            periods.append(float(round(period) if is_whole else round(period, 4)))
+    return periods
+
+
+def _with_period(periods: list[float], kept: int, new: float, resolution: float) -> list[float]:
+    """Add a period that is no harmonic of another, and drop its harmonics but the first `kept`."""
+
+    def is_harmonic(short: float, long: float) -> bool:
+        order = round(long / short)
+        near = abs(1 / short - order / long) < max(resolution, 0.1 / long)
+        return near and 1 <= order <= 2 * MOST_HARMONICS
+
+    if any(is_harmonic(new, period) for period in periods):
+        return periods
+    others = [period for period in periods[kept:] if not is_harmonic(period, new)]
+    replaces = len(others) < len(periods) - kept
+    return periods[:kept] + ([new, *others] if replaces else [*others, new])
+
+
+def _whole_period(signals: list[Signal]) -> float | None:
+    """The whole number of steps whose phases differ most, by an analysis of variance.
+
+    A short series with a spiky season has a peak at every frequency, so its spectrum shows none.
+    """
+    signals = [signal[-10 * LONGEST_WHOLE_PERIOD :] for signal in signals[:30]]
+    length = int(np.median([len(signal) for signal in signals]))
+    periods = np.arange(2, min((length + 1) // 2, LONGEST_WHOLE_PERIOD) + 1)
+    signals = [signal[-length:] for signal in signals if len(signal) >= length]
+    changes = np.array(signals) - np.mean(signals, axis=1, keepdims=True)
+    total = (changes**2).sum(axis=1) + 1e-12
+    log_ratios = np.zeros(len(periods))
+    for index, period in enumerate(periods):
+        phases = np.arange(length)[:, None] % period == np.arange(period)
+        explained = ((changes @ phases) ** 2 / phases.sum(axis=0)).sum(axis=1)
+        rest = np.maximum(total - explained, 1e-3 * total)
+        ratio = explained / (period - 1) / (rest / (length - period))
+        log_ratios[index] = np.log(ratio + 0.1).mean()
+    error = np.sqrt((2 / (periods - 1) + 2 / (length - periods)) / min(len(signals), 3))
+    passes = log_ratios > WHOLE_PERIOD_SCORE * error
+    if not passes.any():
+        return None
+    # A divisor of the season can have the higher ratio, and a multiple never explains much more.
+    evidence = np.where(passes, log_ratios + np.log(periods - 1) / 2, -np.inf)
+    return float(periods[np.argmax(evidence)])
+
+
+def _choose_harmonics(
+    periods: Float[np.ndarray, " period"], spectrum: _Spectrum, longest: float
+) -> Seasons:
+    scored: dict[float, tuple[float, int, int]] = {}
+    for index, period in enumerate(periods[periods <= longest]):
+        orders = np.arange(1, min(int(period / 2 + 1e-3), 2 * MOST_HARMONICS) + 1)
+        scores = spectrum.score(orders / period)
+        is_short = period <= SHORT_PERIOD and abs(period - round(period)) < 1e-3
+        wanted = (scores > EXPECTED_PEAK) | is_short
+        # Changes hide a slow wave, so each period has its first two harmonics whatever they score.
+        scores[:2], wanted[:2] = np.inf, True
+        for order, score in zip(orders[wanted], scores[wanted], strict=True):
+            # Of equal heights the slower is the larger wave. A frequency belongs to one period.
+            scored.setdefault(round(order / period, 7), (score * period / order, index, order))
+    best = sorted(scored.values(), key=lambda each: -each[0])[:MOST_HARMONICS]
+    period_of, order = np.array(sorted(each[1:] for each in best), int).reshape(-1, 2).T
+    return Seasons(periods.astype(float), period_of, order)
