@@ -7,7 +7,18 @@ from typing import Any
 from acssm_jax.errors import InputError
 
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-PACKED_UNITS = ("yyyymm", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm", "yyyymmddhhmmss")
+# Dates as one number, such as 20240131, and the parts that they are made of.
+PACKED_UNITS: dict[str, tuple[str, ...]] = {
+    "yyyyh": ("year", "half"),
+    "yyyyq": ("year", "quarter"),
+    "yyyyww": ("year", "week"),
+    "yyyyddd": ("year", "day of the year"),
+    "yyyymm": ("year", "month"),
+    "yyyymmdd": ("year", "month", "day"),
+    "yyyymmddhh": ("year", "month", "day", "hour"),
+    "yyyymmddhhmm": ("year", "month", "day", "hour", "minute"),
+    "yyyymmddhhmmss": ("year", "month", "day", "hour", "minute", "second"),
+}
 CHOICES = {
     "target_kind": ("label", "number"),
     "outcome_kind": ("label", "number"),

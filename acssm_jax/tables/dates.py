@@ -18,6 +18,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.tables import patterns
 from acssm_jax.tables.cells import Sheet, Text
 from acssm_jax.tables.columns import flag
+from acssm_jax.tables.periods import first_day, with_period_letter
 from acssm_jax.tables.report import Report, quote
 from acssm_jax.tables.zones import DAY, SECOND, Microseconds, parse_offset
 
@@ -102,7 +103,7 @@ def parse_stamps(
         (r"(\s\d\d?)\s*([ap]m)$", r"\1:00\2"),  # 1/31/2024 6 PM
         (r"^(.+) (\d\d:\d\d:\d\d(?: utc| gmt| [+-]\d{4})?) (\d{4})$", r"\1 \3 \2"),  # C's ctime
     )
-    parts = patterns.groups(plain, _STAMP)
+    parts = patterns.groups(with_period_letter(plain, column.name, report), _STAMP)
     days, found = _days(sheet, column, parts["day"], order, usual_order, report)
     clock, offset = _clock_and_offset(sheet, column, parts, report)
     return _spread(Stamps(days * DAY + clock, offset, found), column)
@@ -190,8 +191,10 @@ def _fields(text: str) -> list[str]:
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
     if match := re.fullmatch(r"([0-9]{4})([0-9]{2})([0-9]{2})", text):
         return list(match.groups())
-    if match := re.fullmatch(r"([0-9]{4})[- ]?q([1-4])", text):
-        return [match[1], str(3 * int(match[2]) - 2), "1"]
+    if day := first_day(text):
+        return day.isoformat().split("-")
+    if re.search(r"\d{4}-?w\d", text):  # a week that its year lacks
+        return []
     if not re.fullmatch(r"[0-9a-z][0-9a-z\s,./\-年月日년월일]{0,40}", text):
         return []
     fields = re.findall(r"[0-9]+|[a-z]+", text)

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import limits
+from acssm_jax.tables import limits, spaced
 from acssm_jax.tables.cells import Sheet, Text
 from acssm_jax.tables.formulas import unguard
-from acssm_jax.tables.header import SEARCHED_ROWS, find_header
+from acssm_jax.tables.header import COMMENT_MARK, SEARCHED_ROWS, find_header
 from acssm_jax.tables.names import tidy_header
 from acssm_jax.tables.patterns import matching
 from acssm_jax.tables.report import Report, plural
@@ -29,10 +29,15 @@ _END = "\0"  # decoding removes NULs, so no real line is this
 
 def read_delimited(data: bytes, source: str, wanted: Sequence[str], report: Report) -> Sheet:
     """Read UTF-8 text whose lines end in a line feed."""
-    sample = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n")[:SEARCHED_ROWS]
+    sample = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n")
+    comments = sum(1 for _ in itertools.takewhile(COMMENT_MARK.match, sample))
+    sample = sample[: comments + SEARCHED_ROWS]
     if not re.search(rb"\S", data):
         raise InputError(f"{source} is empty.")
     delimiter, above = _find_layout(sample, wanted)
+    if delimiter == " ":
+        data, delimiter = spaced.with_tabs(data, above, wanted, source), "\t"
+        sample = sample[:above]
     if any(line.strip(f'{delimiter} "') for line in sample[:above]):
         report.warn(f"{source}: skipped {plural(above, 'line')} above the header.")
 
@@ -75,8 +80,17 @@ def _find_layout(lines: list[str], wanted: Sequence[str]) -> tuple[str, int]:
         for delimiter in _DELIMITERS
         if delimiter == "\t" or any(delimiter in line for line in lines)
     }
-    delimiter = max(headers, key=lambda delimiter: headers[delimiter].fit)
-    return delimiter, headers[delimiter].row
+    widths = {delimiter: len(split(header.row, delimiter)) for delimiter, header in headers.items()}
+    delimiter = max(headers, key=lambda delimiter: (headers[delimiter].fit, widths[delimiter]))
+    best = headers[delimiter]
+    if best.fit[0] < len(wanted) + sum(name.count(",") for name in wanted):
+        by_spaces = spaced.find_spaced_header(lines, wanted)
+        # A title may name the columns too, but the rows below it then hold another delimiter.
+        last = next(line for line in reversed([",", *lines]) if line.strip())
+        delimited = widths[delimiter] > 1 and delimiter in last and " " not in last
+        if by_spaces.fit[0] > best.fit[0] and not delimited:
+            return " ", by_spaces.row
+    return delimiter, best.row
 
 
 def _records(
@@ -127,6 +141,10 @@ def _even_out(
     writer = csv.writer(out, lineterminator="\n")
     short, spanning = [], []
     for line, cells in records:
+        if len(cells) != width and COMMENT_MARK.match(cells[0]):
+            is_prose = len(cells) > width and (cells[0][1:2] in ("", " ") or " " in cells[0])
+            cells = [" ".join(cells)] if is_prose else cells
+            cells = cells + [""] * (width - len(cells))
         if len(cells) > width and "".join(cells[width:]).strip():
             raise InputError(
                 f"{source}, line {line}: the row has {len(cells)} cells, but the header has "

@@ -1,6 +1,7 @@
 """DataFrames, and columns of Python objects, as cells."""
 
 import contextlib
+import dataclasses
 import datetime
 import decimal
 import re
@@ -36,6 +37,35 @@ def from_frame(frame: pd.DataFrame, source: str, wanted: Sequence[str]) -> Sheet
         raise InputError(f"{source} has no columns.")
     columns = [_column(name, array) for name, array in zip(tidy_header(names), arrays, strict=True)]
     return Sheet(source, columns, lambda row: f"row {row + 1} (index {index[row]})")
+
+
+def from_arrow(table: pa.Table, source: str, wanted: Sequence[str]) -> Sheet:
+    """Return an Arrow table's columns, as the same data in a pandas frame would give them."""
+    limits.check_cells(source, table.num_rows, table.num_columns)
+    for index, field in enumerate(table.schema):
+        if (plain := _without_views(table.column(index))).type != field.type:
+            table = table.set_column(index, field.name, plain)
+    sheet = from_frame(table.to_pandas(integer_object_nulls=True), source, wanted)
+    return dataclasses.replace(sheet, locate=lambda row: f"row {row + 1}")
+
+
+def _without_views(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Recast the types that polars uses for text, which pandas does not take from Arrow."""
+    kind = column.type
+    if pa.types.is_string_view(kind):
+        try:
+            return column.cast(pa.large_string())
+        except pa.ArrowNotImplementedError:  # before Arrow 18
+            return pa.chunked_array([column.to_pylist()], pa.large_string())
+    if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
+        chunks = [
+            pa.DictionaryArray.from_arrays(
+                chunk.indices.cast(pa.int32()), pa.array(chunk.dictionary.to_pylist(), pa.string())
+            )
+            for chunk in column.chunks
+        ]
+        return pa.chunked_array(chunks, pa.dictionary(pa.int32(), pa.string()))
+    return column
 
 
 def _arrays(frame: pd.DataFrame) -> list[Any]:

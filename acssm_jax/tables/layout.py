@@ -65,8 +65,7 @@ class Layout:
         if rows.all() and name is None:
             return Field(value, self.sheet[value], whole, slice(None))
         sheet = self.sheet.only(value, name or value).without(~rows)
-        part = NumberReader(sheet, whole.columns, whole.mark or whole.usual_mark, whole.report)
-        return Field(name or value, sheet.columns[0], part, np.flatnonzero(rows))
+        return Field(name or value, sheet.columns[0], whole.of_part(sheet), np.flatnonzero(rows))
 
     def set_aside(self) -> set[str]:
         """Return those of a long table's variables that have another role, or no name."""

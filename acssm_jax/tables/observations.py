@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables import variables
-from acssm_jax.tables.cells import Column, Sheet
+from acssm_jax.tables.cells import Column, Sheet, Text
 from acssm_jax.tables.layout import Layout
 from acssm_jax.tables.names import find
 from acssm_jax.tables.numbers import NumberReader
@@ -111,12 +111,27 @@ def _long(layout: Layout, saved: Schema | None) -> Observations:
 
 
 def _long_values(layout: Layout, wanted: np.ndarray, *, by_default: bool) -> np.ndarray:
-    """Read the rows of the `wanted` variables. Other rows may hold anything, such as labels."""
-    values = np.full(len(layout.sheet), np.nan)
-    if wanted.any():
-        field = layout.values_in(wanted[layout.codes])
+    """Read the rows of the `wanted` variables. Other rows may hold anything, such as labels.
+
+    Variables of plain numbers are read at once. Each of the others is read as a column of its own
+    would be, since one may be on or off, another in kg, and a third mere text.
+    """
+    numbers, codes = layout.numbers, layout.codes
+    column = layout.sheet[str(numbers.columns.value)]
+    values, odd = np.full(len(codes), np.nan), np.zeros(len(wanted), bool)
+    if isinstance(column, Text):
+        odd[codes[~numbers.plain_levels(column)[column.codes]]] = True
+    if (plain := wanted & ~odd).any():
+        field = layout.values_in(plain[codes])
         values[field.rows] = field.numbers.measurements(field.column)
-        layout.numbers.mark = layout.numbers.mark or field.numbers.mark
+    for index in np.flatnonzero(wanted & odd):
+        name, cells, reader, rows = layout.values_in(codes == index, layout.variables[index])
+        is_switch = isinstance(cells, Text) and reader.is_switch(cells)
+        if by_default and not (is_switch or reader.is_numeric(cells)):
+            numbers.report.left_out[name] = variables.why_not_numeric(cells, reader)
+        else:
+            cure = " To leave the variable out, list others in --values." if by_default else ""
+            values[rows] = reader.measurements(cells, cure)
     return values
 
 

@@ -8,23 +8,25 @@ import numpy as np
 from acssm_jax.errors import InputError
 from acssm_jax.tables import limits, observations, variables
 from acssm_jax.tables.cells import Sheet
-from acssm_jax.tables.columns import Columns
+from acssm_jax.tables.columns import Columns, flag
 from acssm_jax.tables.ids import rank, read_series
 from acssm_jax.tables.inputs import read_known, read_static
 from acssm_jax.tables.layout import Layout
 from acssm_jax.tables.numbers import NumberReader
 from acssm_jax.tables.report import Report, quote, quote_all
+from acssm_jax.tables.restore import to_microseconds
 from acssm_jax.tables.roles import first_roles, later_roles
 from acssm_jax.tables.rows import keep_observations
-from acssm_jax.tables.schema import Schema
+from acssm_jax.tables.schema import Schema, TimeFormat
 from acssm_jax.tables.sources import Source, open_source
 from acssm_jax.tables.table import Places, Table
 from acssm_jax.tables.target import read_outcome, read_target
 from acssm_jax.tables.times import TimeReader
-from acssm_jax.tables.zones import get_zone
+from acssm_jax.tables.zones import get_zone, to_stamps
 
 # How one file was saved binds no other, so these are only fallbacks for a later table.
 _PER_FILE: dict[str, Any] = dict.fromkeys(("date_order", "decimal", "encoding", "sheet"))
+_SUNDAY = 6
 _KEYWORDS = [field.name for field in dataclasses.fields(Columns)]
 
 
@@ -121,7 +123,7 @@ def _assemble(
     if columns.time_zone:
         get_zone(columns.time_zone)
     sheet = keep_observations(sheet, columns, report)
-    numbers = NumberReader(sheet, columns, saved.decimal if saved else None, report)
+    numbers = NumberReader(sheet, columns, saved, report)
     layout, series = Layout(numbers), read_series(sheet, columns.id)
     if not saved:
         for name in columns.set_aside:
@@ -152,6 +154,7 @@ def _assemble(
         observed = observations.read_observations(layout, saved)
     limits.check_pivot(sheet.source, len(pairs), len(observed.names))
     values, counts = observations.average(observed, points, len(pairs), sheet, report)
+    _note_clock_change(counts, times[time_index], time_format, report)
     variables.warn_of_missing_codes(values, observed.names, report)
 
     target = classes = outcome = outcome_classes = None
@@ -166,7 +169,8 @@ def _assemble(
         schema = dataclasses.replace(saved, time=time_format)
     else:
         found = (classes, numbers.mark, known.inputs, static.inputs, outcome_classes)
-        schema = Schema(columns, observed.names, time_format, *found)
+        units = tuple(numbers.units.items())
+        schema = Schema(columns, observed.names, time_format, *found, units)
     return Table(
         schema=schema,
         keys=series.keys,
@@ -182,6 +186,20 @@ def _assemble(
         outcome=outcome,
         places=_places(sheet, points) if queries else None,
     )
+
+
+def _note_clock_change(
+    counts: np.ndarray, time: np.ndarray, form: TimeFormat, report: Report
+) -> None:
+    """Offer --time-zone if all repeated times are in the small hours of a Sunday."""
+    if not report.repeats or form.kind != "date" or form.zone:
+        return
+    repeated = to_stamps(to_microseconds(time[(counts > 1).any(axis=1)]), None)
+    if (np.isin(repeated.hour, (1, 2, 3)) & (repeated.day_of_week == _SUNDAY)).all():
+        report.warn(
+            f"Times such as {repeated[0]} come twice. If the clocks went back then, name their "
+            f"zone, as in {flag('time_zone', 'America/New_York')}."
+        )
 
 
 def _places(sheet: Sheet, points: np.ndarray) -> Places:

@@ -1,5 +1,6 @@
 """From series and internal times back to the user's id and time columns."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.tables import parts, zones
 from acssm_jax.tables.columns import PACKED_UNITS, TICKS_PER_SECOND
 from acssm_jax.tables.frames import clock_text
+from acssm_jax.tables.part_names import in_order
 from acssm_jax.tables.schema import Schema, TimeFormat
 from acssm_jax.tables.table import Table
 from acssm_jax.tables.times import EARLIEST, EXCEL_EPOCH_DAYS, LATEST
@@ -72,22 +74,41 @@ def _date_columns(instants: Microseconds, form: TimeFormat, count: int) -> list[
     wall = zones.to_wall(instants, form.zone)
     twice = form.zone is not None and np.not_equal(*zones.both_readings(wall, form.zone)).any()
     has_date = count == 2 and (form.unit is not None or form.dtype != "int64")
-    if not has_date and count != 4:
+    names = form.parts or parts.NAMES[:count]
+    ordered = [names[index] for index in in_order(names)]
+    if count == 1 or not (has_date or ordered[-1] == "hour"):
         if twice:
             raise InputError(
                 f"Some of these times come twice in {form.zone}, as the clocks go back, and the "
                 "time columns cannot tell them apart. Use one column of dates with offsets."
             )
-        return [_counted(wall, form)] if count == 1 else parts.split(wall, count)
+        if count == 1:
+            return [_counted(wall, form)]
+        return _as_written(parts.split(wall, ordered), ordered, names, form)
     time_of_day = wall % DAY
     midnight = wall - time_of_day
-    if not has_date:
-        day = parts.split(midnight, 3)
-    else:
-        day = [_counted(midnight, form) if form.unit else _stamps(midnight, None, form.dtype)]
-    if not (form.clock or twice):
-        return [*day, _quotient(time_of_day, HOUR, True)]
     # A bare hour cannot tell the two passes of a repeated hour apart; a clock with an offset can.
+    hour = (
+        _clocks(wall, instants, form) if form.clock or twice else _quotient(time_of_day, HOUR, True)
+    )
+    if has_date:
+        day = _counted(midnight, form) if form.unit else _stamps(midnight, None, form.dtype)
+        return [day, hour]
+    return _as_written([*parts.split(midnight, ordered[:-1]), hour], ordered, names, form)
+
+
+def _as_written(
+    values: list[Any], ordered: Sequence[str], names: Sequence[str], form: TimeFormat
+) -> list[Any]:
+    """Put the parts in the user's order, and a period's number behind its letter, as in Q1."""
+    if form.prefix and values[1].dtype.kind == "i":
+        spelt = [f"{form.prefix}{number:0{form.digits}}" for number in range(367)]
+        values[1] = np.array(spelt, object)[values[1]]
+    return [values[ordered.index(name)] for name in names]
+
+
+def _clocks(wall: Microseconds, instants: Microseconds, form: TimeFormat) -> pd.Series:
+    time_of_day = wall % DAY
     clock = pd.Series(time_of_day).map(
         {tick: clock_text(tick) for tick in set(time_of_day.tolist())}
     )
@@ -96,12 +117,12 @@ def _date_columns(instants: Microseconds, form: TimeFormat, count: int) -> list[
         clock += pd.Series(offsets).map(
             {gap: zones.offset_text(gap) for gap in set(offsets.tolist())}
         )
-    return [*day, clock]
+    return clock
 
 
 def _counted(wall: Microseconds, form: TimeFormat) -> np.ndarray:
     if form.unit in PACKED_UNITS:
-        return parts.pack(wall, form.unit)
+        return parts.pack(wall, form.unit, form.parts)
     return _quotient(wall + EXCEL_EPOCH_DAYS * DAY, DAY, form.dtype == "int64")
 
 

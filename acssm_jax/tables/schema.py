@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables.columns import CHOICES, Columns
+from acssm_jax.tables.parts import ALL_NAMES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +21,9 @@ class TimeFormat:
         origin: zero, unless the times are integers too large for float64.
         clock: whether the hour column holds a time of day such as 18:00 rather than a number.
         date_order: the order of day, month and year, if the spelling left room for doubt.
+        parts: the part of the date in each column, unless they are year, month, day and so on.
+        prefix: the text before a period's number, such as the W of W05.
+        digits: the fewest digits of the number after `prefix`.
     """
 
     kind: str
@@ -29,6 +33,12 @@ class TimeFormat:
     origin: int = 0
     clock: bool = False
     date_order: str | None = None
+    parts: tuple[str, ...] | None = None
+    prefix: str = ""
+    digits: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parts", _optional_names(self.parts))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +70,7 @@ class Schema:
         known: the known inputs, in the order of `Table.known`.
         static: the static inputs, in the order of `Table.static`.
         outcome_classes: the outcome's labels. None unless it holds labels.
+        units: each name whose numbers had a unit, such as "kg" or "$", with that unit.
     """
 
     columns: Columns
@@ -70,6 +81,7 @@ class Schema:
     known: tuple[Input, ...] = ()
     static: tuple[Input, ...] = ()
     outcome_classes: tuple[str, ...] | None = None
+    units: tuple[tuple[str, str], ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Return plain containers, which `from_json` turns back into an equal schema."""
@@ -88,6 +100,7 @@ class Schema:
                 known=tuple(map(_input, content.get("known", ()))),
                 static=tuple(map(_input, content.get("static", ()))),
                 outcome_classes=_optional_names(content.get("outcome_classes")),
+                units=tuple((str(name), str(unit)) for name, unit in content.get("units", ())),
             )
             _check(schema)
         except (KeyError, TypeError, ValueError) as error:
@@ -118,6 +131,9 @@ def _check(schema: Schema) -> None:
         and isinstance(time.zone, str | None)
         and isinstance(time.origin, int)
         and time.unit in (None, *CHOICES["time_unit"])
+        and set(time.parts or ()) <= set(ALL_NAMES)
+        and isinstance(time.prefix, str)
+        and time.digits in range(4)
         and time.date_order in (None, *CHOICES["date_order"])
         and schema.decimal in (None, *CHOICES["decimal"])
     ):

@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from acssm_jax.tables.columns import TICKS_PER_SECOND
 from acssm_jax.tables.report import quote
 from acssm_jax.tables.schema import Schema
 
-Span = float | str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
+Span: TypeAlias = float | str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
 DAY_SECONDS = 86400
 MONTH_SECONDS = 365.2425 * DAY_SECONDS / 12
@@ -36,6 +36,8 @@ _SECONDS = {
     }.items()
     for name in names.split()
 }
+# What a bare number counts, where the times are themselves written as numbers.
+_COUNTED = {"excel": "d", "yyyyww": "w", "yyyymm": "mo", "yyyyq": "q"}
 _TERM = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([A-Za-z]+)\s*")
 _BUSINESS_DAYS = re.compile(r"\s*(\d*)\s*(b|bd|bdays?|business ?days?|weekdays?)\s*", re.IGNORECASE)
 # The names that pandas 3 no longer takes.
@@ -101,8 +103,8 @@ def parse_step(span: Span, schema: Schema, name: str) -> Step:
     if not has_unit:
         if form.unit in TICKS_PER_SECOND:
             length /= TICKS_PER_SECOND[form.unit]
-        elif form.unit == "excel":
-            length *= DAY_SECONDS
+        elif form.unit in _COUNTED:
+            length *= _SECONDS[_COUNTED[form.unit]]
         else:
             raise InputError(
                 f"{shown} needs a unit, since the times are {form.kind}s: "

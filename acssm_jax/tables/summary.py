@@ -43,6 +43,21 @@ def summarize(table: Table) -> dict[str, Any]:
             "count": count,
             "classes": schema.classes,
         }
+    for role, inputs, values in (
+        ("known", schema.known, table.known),
+        ("static", schema.static, table.static),
+    ):
+        if inputs:
+            summary[role] = {
+                one.name: {"count": int((~np.isnan(own)).sum()), "categories": one.categories}
+                for one, own in zip(inputs, values.T, strict=True)
+            }
+    if table.outcome is not None:
+        summary["outcome"] = {
+            "name": schema.columns.outcome,
+            "count": int((~np.isnan(table.outcome)).sum()),
+            "classes": schema.outcome_classes,
+        }
     return summary
 
 
@@ -62,12 +77,29 @@ def describe(table: Table) -> str:
     for name, found in zip(names, summary["variables"].values(), strict=True):
         mean = "" if found["mean"] is None else f"{found['mean']:.6g}"
         lines.append(f"{name:<{width}} {found['count']:>11,} {mean:>12}")
-    if target := summary.get("target"):
-        kind = f"labels {quote_all(list(target['classes']))}" if target["classes"] else "numbers"
-        known = plural(target["count"], "time point")
-        lines += ["", f"Target {printable(target['name'])}: {kind}, at {known}"]
+    if roles := _role_lines(summary):
+        lines += ["", *roles]
     notes = table.report.notes()
     return "\n".join([*lines, "", *notes] if notes else lines)
+
+
+def _role_lines(summary: dict[str, Any]) -> list[str]:
+    lines = []
+    for role in ("known", "static", "target", "outcome"):
+        is_input, found = role in ("known", "static"), summary.get(role, {})
+        for name, about in found.items() if is_input or not found else [(found["name"], found)]:
+            noun, names = (
+                ("categories", about["categories"]) if is_input else ("labels", about["classes"])
+            )
+            kind = f"{noun} {quote_all(list(names))}" if names else "numbers"
+            by_row = role in ("known", "target")
+            where = (
+                f"at {plural(about['count'], 'time point')}"
+                if by_row
+                else f"for {about['count']:,} series"
+            )
+            lines.append(f"{role.title()} {printable(name)}: {kind}, {where}")
+    return lines
 
 
 def _statistics(means: np.ndarray, counts: np.ndarray) -> dict[str, Any]:

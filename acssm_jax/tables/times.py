@@ -9,13 +9,12 @@ import pyarrow as pa
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import dates, parts, zones
+from acssm_jax.tables import dates, part_columns, parts, zones
 from acssm_jax.tables.cells import Column, Text, Typed
 from acssm_jax.tables.columns import PACKED_UNITS, TICKS_PER_SECOND, flag
 from acssm_jax.tables.dates import Stamps
-from acssm_jax.tables.names import fold
 from acssm_jax.tables.numbers import NumberReader
-from acssm_jax.tables.report import quote, quote_all
+from acssm_jax.tables.part_names import in_order, shown_parts
 from acssm_jax.tables.schema import TimeFormat
 from acssm_jax.tables.zones import DAY, HOUR, SECOND, Microseconds
 
@@ -62,7 +61,8 @@ class TimeReader:
             return self._microseconds(column) / SECOND, form
         if _holds_numbers(column):
             numbers = self._exact_numbers(column)
-            unit = self.columns.time_unit or self._evident_unit(numbers)
+            unit = self.columns.time_unit or (self.saved and (self.saved.unit or "number"))
+            unit = unit or part_columns.evident_unit(self.numbers, column, numbers)
             return self._plain(numbers) if unit == "number" else self._counted(numbers, unit)
         if isinstance(column, Text) and dates.is_duration(column.cell(0)):
             durations = dates.parse_durations(self.sheet, column)
@@ -75,41 +75,48 @@ class TimeReader:
 
     def _several(self) -> Times:
         first, last = self.cells[0], self.cells[-1]
-        self._check_order_of_parts()
-        has_date = len(self.cells) == 2 and (
-            not _holds_numbers(first) or self.numbers.times(first).min() >= 10000
+        shown = shown_parts(self.cells)
+        is_part = "year" in shown[1:] and shown[0] in parts.PERIODS
+        if len(self.cells) > 2 or is_part or self._holds_years(first):
+            return self._from_parts()
+        day, form = self._day(first)
+        if not _holds_numbers(last):
+            return self._with_clock(day, last, form)
+        hours = self.numbers.times(last)
+        if (wrong := (hours < 0) | (hours > 24)).any():
+            problem = "is not an hour from 0 to 24, nor a time of day such as 18:30."
+            raise self.sheet.error(last, int(wrong.argmax()), problem)
+        return self._dated(
+            day._replace(wall=day.wall + np.rint(hours * HOUR).astype(np.int64)), form
         )
-        clock = (has_date or len(self.cells) == 4) and not _holds_numbers(last)
-        if has_date:
-            day, form = self._day(first)
-        else:
-            cells = self.cells[:-1] if clock else self.cells
-            day = Stamps(self._join([self._part(cell) for cell in cells], cells))
-            form = TimeFormat("date", "int64")
-        if clock:
-            time_of_day = self._clock(last)
-            day = Stamps(day.wall + time_of_day.wall, time_of_day.offset, day.date_order)
-        elif has_date:
-            hours = self.numbers.times(last)
-            if (wrong := (hours < 0) | (hours > 24)).any():
-                problem = "is not an hour from 0 to 24, nor a time of day such as 18:30."
-                raise self.sheet.error(last, int(wrong.argmax()), problem)
-            day = day._replace(wall=day.wall + np.rint(hours * HOUR).astype(np.int64))
-        return self._dated(day, dataclasses.replace(form, clock=clock))
 
-    def _check_order_of_parts(self) -> None:
-        """Refuse year,day,month, which would pass for dates whenever no day is above 12."""
-        names = [fold(cell.name) for cell in self.cells]
-        misplaced = any(
-            name in parts.NAMES[:3] and parts.NAMES.index(name) != position
-            for position, name in enumerate(names)
-        )
-        if len(names) > len(parts.NAMES) or (misplaced and (len(names) > 2 or "year" in names)):
-            raise InputError(
-                f"{quote_all(list(self.columns.time))} do not make a time. Several --time columns "
-                "are a date and a time of day, or year, month, day, hour, minute and second, in "
-                "that order and as far as they go."
-            )
+    def _holds_years(self, column: Column) -> bool:
+        """Tell the first of two columns from a whole date, such as 20240131."""
+        return _holds_numbers(column) and self.numbers.times(column).min() < 10000
+
+    def _from_parts(self) -> Times:
+        names = part_columns.choose_parts(self.numbers, self.cells, self.saved)
+        order = in_order(names)
+        cells, ordered = [self.cells[i] for i in order], [names[i] for i in order]
+        clock = cells.pop() if ordered[-1] == "hour" and not _holds_numbers(cells[-1]) else None
+        ordered = ordered[: len(cells)]
+        values = [
+            part_columns.read_part(self.numbers, cell, name)
+            for cell, name in zip(cells, ordered, strict=True)
+        ]
+        wall, proved = part_columns.join_parts(self.numbers, values, ordered, cells)
+        names = tuple(proved[1] if name == ordered[1] else name for name in names)
+        prefix, digits = part_columns.period_spelling(cells, ordered)
+        unusual = None if names == parts.NAMES[: len(names)] else names
+        form = TimeFormat("date", "int64", parts=unusual, prefix=prefix, digits=digits)
+        if clock is None:
+            return self._dated(Stamps(wall), form)
+        return self._with_clock(Stamps(wall), clock, form)
+
+    def _with_clock(self, day: Stamps, column: Column, form: TimeFormat) -> Times:
+        clock = self._clock(column)
+        stamps = Stamps(day.wall + clock.wall, clock.offset, day.date_order)
+        return self._dated(stamps, dataclasses.replace(form, clock=True))
 
     def _day(self, column: Column) -> tuple[Stamps, TimeFormat]:
         """Read the date that goes with a time of day."""
@@ -134,21 +141,6 @@ class TimeReader:
         if column.values.dtype.kind != "m":
             raise self.sheet.error(column, 0, "is not a time of day such as 18:30.")
         return Stamps(self._microseconds(column))
-
-    def _part(self, column: Column) -> np.ndarray:
-        if isinstance(column, Text) and column is self.cells[1]:
-            months = [dates.month_number(name) for name in column.levels.to_pylist()]
-            if all(months):
-                return np.array(months)[column.codes]
-        return self.numbers.times(column)
-
-    def _join(self, numbers: list[np.ndarray], cells: list[Column]) -> Microseconds:
-        wall, wrong = parts.join(numbers)
-        if wrong.any():
-            row, part = np.argwhere(wrong.T)[0]
-            problem = f"is not a valid {parts.NAMES[part]} there. Mend it, or check --time."
-            raise self.sheet.error(cells[part], int(row), problem)
-        return wall
 
     def _stamps(self, column: Column) -> Stamps:
         if isinstance(column, Text):
@@ -178,31 +170,6 @@ class TimeReader:
         except pa.ArrowInvalid:
             return numbers
 
-    def _evident_unit(self, numbers: np.ndarray) -> str:
-        """Recognise 20240131, where taking it for a number would stretch every month's end."""
-        if self.saved:
-            return self.saved.unit or "number"
-        low, high = numbers.min(), numbers.max()
-        name = quote(self.cells[0].name)
-        for unit in ("yyyymmdd", "yyyymmddhhmm", "yyyymmddhhmmss"):
-            scale = 10 ** (len(unit) - 4)
-            if 1800 * scale < low and high < 2200 * scale and not (numbers % 1).any():  # noqa: SIM102
-                if not parts.join(parts.unpack(numbers, unit))[1].any():
-                    cure = f"If they are plain numbers, pass {flag('time_unit', 'number')}."
-                    self.report.warn(f"Column {name} was read as dates, {unit}. {cure}")
-                    return unit
-        hints = {unit: (3e8 * ticks, 4e9 * ticks) for unit, ticks in TICKS_PER_SECOND.items()}
-        if "dat" in fold(name) or low > 36526:
-            hints["excel"] = (20000, 60000)
-        for unit, (least, most) in hints.items():
-            if least < low and high < most:
-                what = "a spreadsheet's serial dates" if unit == "excel" else "Unix times"
-                self.report.warn(
-                    f"Column {name} was read as plain numbers. If they are {what}, "
-                    f"{flag('time_unit', unit)} reads them as dates."
-                )
-        return "number"
-
     def _plain(self, numbers: np.ndarray) -> Times:
         origin = self.saved.origin if self.saved else 0
         if numbers.dtype.kind == "f":
@@ -225,16 +192,26 @@ class TimeReader:
 
     def _counted(self, numbers: np.ndarray, unit: str) -> Times:
         form = TimeFormat("date", str(numbers.dtype), unit=unit)
+        if unit in PACKED_UNITS:
+            wall, names = self._unpacked(numbers, unit)
+            unusual = None if names == PACKED_UNITS[unit] else names
+            return self._dated(Stamps(wall), dataclasses.replace(form, parts=unusual))
         microseconds = self._from_count(numbers, unit)
         if unit not in TICKS_PER_SECOND:
             return self._dated(Stamps(microseconds), form)
         zone = self.columns.time_zone or "UTC"
         return self._seconds(microseconds), dataclasses.replace(form, zone=zone)
 
+    def _unpacked(self, numbers: np.ndarray, unit: str) -> tuple[Microseconds, tuple[str, ...]]:
+        names = PACKED_UNITS[unit]
+        if self.saved and self.saved.unit == unit:
+            names = self.saved.parts or names
+        values = parts.unpack(numbers, unit)
+        return part_columns.join_parts(self.numbers, values, names, [self.cells[0]] * len(names))
+
     def _from_count(self, numbers: np.ndarray, unit: str) -> Microseconds:
         if unit in PACKED_UNITS:
-            digits = parts.unpack(numbers, unit)
-            return self._join(digits, [self.cells[0]] * len(digits))
+            return self._unpacked(numbers, unit)[0]
         if unit == "excel":
             seconds = (numbers - EXCEL_EPOCH_DAYS) * 86400.0
             self._check_range(seconds)

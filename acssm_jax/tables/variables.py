@@ -38,9 +38,7 @@ def numeric_columns(numbers: NumberReader) -> dict[str, Float[np.ndarray, " rows
     chosen = {}
     for column in other_columns(sheet, numbers.columns):
         if not numbers.is_numeric(column):
-            what = "text" if isinstance(column, Text) else "times"
-            example = quote(column.cell(int(column.blank(numbers.words).argmin())))
-            left_out[column.name] = f"it holds {what}, such as {example}"
+            left_out[column.name] = why_not_numeric(column, numbers)
             continue
         values = numbers.measurements(column, " To leave the column out, list others in --values.")
         if np.isnan(values).all():
@@ -48,9 +46,17 @@ def numeric_columns(numbers: NumberReader) -> dict[str, Float[np.ndarray, " rows
         elif _counts_rows(column.name, values, column is sheet.columns[0]):
             left_out[column.name] = "it counts the rows (list it in --values to use it)"
         else:
-            find(column.name, sheet.names, sheet.source)  # raises if the name is used twice
             chosen[column.name] = values
     return chosen
+
+
+def why_not_numeric(column: Column, numbers: NumberReader) -> str:
+    """Return the reason for leaving out a column that `is_numeric` refuses."""
+    what = "text" if isinstance(column, Text) else "times"
+    why = f"it holds {what}, such as {quote(column.cell(numbers.odd_cell(column)))}"
+    if isinstance(column, Text) and numbers.is_switch(column):
+        why += " (list it in --values to read it as 0 and 1)"
+    return why
 
 
 def _counts_rows(name: str, values: np.ndarray, is_first: bool) -> bool:

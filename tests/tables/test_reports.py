@@ -116,7 +116,7 @@ def test_na_is_no_id_among_numbers_but_is_one_among_words(read):
 def test_a_row_of_totals_is_no_series_but_a_series_may_be_called_total(read):
     summed = read("id,t,x\na,1,5\na,2,6\nTotal,3,11\n\n", id="id")
     assert summed.keys == (("a",),)
-    assert "line 4: skipped as a row of totals" in summed.report.warnings[0]
+    assert "line 4: skipped 1 row of totals" in summed.report.warnings[0]
     assert read("id,t,x\na,1,5\nb,1,6\nTotal,1,11\n", id="id").num_series == 3
 
 
