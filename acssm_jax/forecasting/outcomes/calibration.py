@@ -21,9 +21,11 @@ WEIGHT_PRIOR, OFFSET_PRIOR, CHANGE_PRIOR = 1.0, 0.5, 6.0
 SPREAD_CHANGE_PRIOR, SPREAD_SLOPE_PRIOR = 1.0, 20.0
 # Candidates are weighted by their held-out likelihood to this power, which hedges among near ties.
 TEMPER = 0.5
-SMALLEST_ERROR = (
-    1e-6  # In standard deviations of the outcome. Keeps an exact fit's logarithm finite.
-)
+# In standard deviations of the outcome. Keeps an exact fit's logarithm finite.
+SMALLEST_ERROR = 1e-6
+# The width is fitted to errors capped at a multiple of this quantile of them, since one wild
+# outcome would otherwise widen every band. A Laplace error passes the cap once in 1,000.
+CAP_LEVEL, CAP_MULTIPLE = 0.9, 3
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -119,7 +121,8 @@ class Spread(NamedTuple):
     ) -> Self:
         """Fit the width by a Laplace likelihood, and take conformal quantiles of what is left."""
         error = truth - centre
-        size = np.minimum(abs(error), np.quantile(abs(error), 0.99)) + SMALLEST_ERROR
+        cap = CAP_MULTIPLE * np.quantile(abs(error), CAP_LEVEL, method="lower")
+        size = np.minimum(abs(error), cap) + SMALLEST_ERROR
         start = np.tile([np.log(np.average(size, weights=weights)), 0], (len(KNOTS), 1))
         precision = np.array([0.01, SPREAD_SLOPE_PRIOR])
 

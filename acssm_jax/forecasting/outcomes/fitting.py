@@ -8,6 +8,13 @@ from jaxtyping import Bool, Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.outcomes.calibration import Blend, Spread, knot_shares, mix_candidates
+from acssm_jax.forecasting.outcomes.checks import (
+    MIN_SERIES,
+    check_outcome,
+    fence_notes,
+    outcome_notes,
+    verdict,
+)
 from acssm_jax.forecasting.outcomes.folds import Examples, Learners, fit_learners
 from acssm_jax.forecasting.outcomes.linear import Basis, Linear
 from acssm_jax.forecasting.outcomes.model import OutcomeModel
@@ -18,13 +25,11 @@ from acssm_jax.forecasting.outcomes.targets import NumberScale, base_prediction,
 from acssm_jax.forecasting.outcomes.trees import Forest
 from acssm_jax.series.panel import Panel
 
-MIN_SERIES = 10  # Two for each fold.
 FOLDS = 5
 ENOUGH_HELD_OUT = 10_000  # Once this many series have been held out, no further fold is fitted.
 # Each series is cut at up to MAX_DRAWS landmarks, and at fewer where that gives WANTED_EXAMPLES.
 MIN_DRAWS, MAX_DRAWS, WANTED_EXAMPLES = 2, 12, 30_000
 MAX_CELLS = 200_000_000  # Examples times features: 800 MB. Series beyond that are left out.
-RARE = 5  # A class with fewer series gets a note.
 EARLY = 0.5  # The progress up to which a prefix counts in the early scores.
 
 
@@ -62,23 +67,37 @@ def fit_outcome(
     Returns:
         The model, and its scores on held-out series as a dict that JSON can hold. `accuracy`,
         `log_loss` and `auroc` (two classes only), or `mae` and `coverage`, are for whole series.
-        `baseline` has those of the base rate or the mean, and `early` the same for prefixes.
+        `baseline` has those of the base rate or the median, and `early` the same for prefixes.
         `series` counts the series scored, and `notes` lists what a user should know.
 
     Raises:
-        InputError: if fewer than `MIN_SERIES` outcomes are known, or all of them are the same.
+        InputError: if fewer than `MIN_SERIES` outcomes are known, all of them are the same, or
+            there are more than `MAX_CLASSES` classes.
+
+    Example:
+        Sixty series of two rows, whose class is whether they rise.
+
+        >>> values = np.random.default_rng(0).normal(size=(120, 1))
+        >>> time, no_inputs = np.tile([0.0, 1.0], 60), np.zeros((120, 0))
+        >>> panel = Panel(np.arange(0, 121, 2), time, time, values, no_inputs, no_inputs[:60])
+        >>> rises = 1.0 * (values[1::2, 0] > values[::2, 0])
+        >>> model, scores = fit_outcome(panel, rises, classes=2, seed=0)
+        >>> scores["auroc"] > 0.95, model.predict(panel).probabilities.shape
+        (True, (60, 2))
     """
-    _check(outcome, classes)
+    check_outcome(outcome, classes)
     rng = np.random.default_rng(seed)
     chosen = _choose_series(panel, outcome, rng)
-    notes = _notes(outcome, len(chosen), classes)
+    notes = outcome_notes(outcome, len(chosen), classes)
     panel, outcome = panel.select(chosen), outcome[chosen].astype(np.float64)
 
     scale = None if classes else NumberScale.of(outcome)
     if scale is None:
-        target = np.eye(classes)[outcome.astype(int)]
+        truth, target = None, np.eye(classes)[outcome.astype(int)]
     else:
-        target = np.clip(scale.standardise(outcome), *scale.fences)[:, None]
+        truth = scale.standardise(outcome)
+        target = np.clip(truth, *scale.fences)[:, None]
+        notes += fence_notes(outcome[truth != target[:, 0]])
     summariser = Summariser.of(panel)
     examples = _examples(summariser, panel, target, rng)
     basis = Basis.of(examples.features)
@@ -86,33 +105,12 @@ def fit_outcome(
     group = np.argsort(np.argsort(outcome, kind="stable")) % (2 * FOLDS)
     learners, held_out = _cross_fit(basis, examples, group % FOLDS, rng)
 
-    truth = None if scale is None else scale.standardise(outcome)
     answers = _honest_answers(held_out, group, truth)
     scores = _scores(answers, held_out.examples, outcome, classes, scale)
-    scores["notes"] = notes + _verdict(scores)
+    scores["notes"] = notes + verdict(scores)
     mixes, blend, spread = _calibrate(held_out, truth)
     linear, forest = _average(learners, mixes)
     return OutcomeModel(summariser, basis, linear, forest, blend, spread, scale), scores
-
-
-def _check(outcome: Float[np.ndarray, " series"], classes: int) -> None:
-    known = outcome[~np.isnan(outcome)]
-    if len(known) < MIN_SERIES:
-        raise InputError(
-            f"the outcome is known for {len(known)} series, and learning it takes at least "
-            f"{MIN_SERIES}. Add series, or fit without an outcome."
-        )
-    if np.isinf(known).any():
-        raise InputError("an outcome is infinite. Correct it, or leave its cell empty.")
-    if not np.ptp(known):
-        raise InputError(
-            "every series has the same outcome, so there is nothing to learn. "
-            "Add series with another outcome, or fit without one."
-        )
-    if classes and not np.isin(known, np.arange(classes)).all():
-        raise InputError(
-            f"the outcome must be a class from 0 to {classes - 1}, or NaN for unknown."
-        )
 
 
 def _choose_series(
@@ -231,7 +229,7 @@ def _scores(
     def score(chosen: Bool[np.ndarray, " example"]) -> dict[str, Any]:
         truth = outcome[examples.series[chosen]]
         if scale is not None:
-            return number_scores(scale.restore(answers[chosen]), truth, float(outcome.mean()))
+            return number_scores(scale.restore(answers[chosen]), truth, float(np.median(outcome)))
         rates = np.bincount(outcome.astype(int), minlength=classes) / len(outcome)
         return label_scores(answers[chosen], truth.astype(int), rates)
 
@@ -239,26 +237,3 @@ def _scores(
     early = ~whole & (examples.progress >= 0) & (examples.progress <= EARLY)
     scores = {"kind": "label" if classes else "number", "series": int(whole.sum()), **score(whole)}
     return scores | ({"early": score(early)} if early.any() else {})
-
-
-def _notes(outcome: Float[np.ndarray, " series"], used: int, classes: int) -> list[str]:
-    known, notes = outcome[~np.isnan(outcome)], []
-    if unknown := len(outcome) - len(known):
-        notes.append(f"The outcome of {unknown:,} series is unknown, so they do not teach it.")
-    if used < len(known):
-        notes.append(
-            f"To bound memory, the outcome was learned from {used:,} of {len(known):,} series."
-        )
-    if classes and (rare := np.sum(np.bincount(known.astype(int), minlength=classes) < RARE)):
-        notes.append(
-            f"{rare} of the {classes} classes had fewer than {RARE} series. "
-            "The probability of such a class is little more than its base rate."
-        )
-    return notes
-
-
-def _verdict(scores: dict[str, Any]) -> list[str]:
-    name, guess = ("mae", "mean") if "mae" in scores else ("log_loss", "base rate")
-    if scores[name] < scores["baseline"][name]:
-        return []
-    return [f"On held-out series the outcome was predicted no better than by its {guess}."]

@@ -56,7 +56,16 @@ class OutcomeModel:
 
         Returns:
             A row of probabilities or of quantiles for each series.
+
+        Raises:
+            InputError: if the panel has another number of columns than training had.
         """
+        columns = sum(part.shape[1] for part in (panel.values, panel.known, panel.static))
+        if columns != len(self.summariser.centre):
+            raise InputError(
+                f"the series have {columns} columns, and the outcome was learned from "
+                f"{len(self.summariser.centre)}. Give the variables and inputs of training."
+            )
         size = max(1, BATCH_CELLS // len(self.basis.mean))
         batches = [np.zeros((0, len(LEVELS) if self.spread else len(self.blend.base)))]
         for start in range(0, len(panel), size):

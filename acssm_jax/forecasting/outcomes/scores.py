@@ -38,18 +38,30 @@ def label_scores(
 
 
 def number_scores(
-    quantiles: Float[np.ndarray, "series level"], truth: Float[np.ndarray, " series"], mean: float
+    quantiles: Float[np.ndarray, "series level"], truth: Float[np.ndarray, " series"], guess: float
 ) -> dict[str, Any]:
-    """The median's absolute error and the 90% band's coverage. The baseline always says `mean`."""
+    """The median's absolute error and the 90% band's coverage. The baseline says `guess`."""
     return {
         "mae": float(abs(quantiles[:, Q50] - truth).mean()),
         "coverage": coverage(quantiles, truth),
-        "baseline": {"mae": float(abs(mean - truth).mean())},
+        "baseline": {"mae": float(abs(guess - truth).mean())},
     }
 
 
 def describe_outcome_scores(scores: Mapping[str, Any]) -> list[str]:
-    """The lines to print for the scores that `fit_outcome` returned."""
+    """Put an outcome's scores into words.
+
+    Args:
+        scores: what `fit_outcome` returned beside the model.
+
+    Returns:
+        The lines to print, with the notes last.
+
+    Example:
+        >>> scores = {"series": 80, "mae": 1.5, "coverage": 0.9, "baseline": {"mae": 4.0}}
+        >>> describe_outcome_scores(scores)
+        ['Outcome, on 80 held-out series: MAE 1.5 (the median: 4), 90% inside the 90% band.']
+    """
     lines = [f"Outcome, on {scores['series']:,} held-out series: {_describe(scores)}."]
     if "early" in scores:
         lines.append(f"Asked in the first half of a typical series: {_describe(scores['early'])}.")
@@ -60,7 +72,7 @@ def _describe(scores: Mapping[str, Any]) -> str:
     baseline = scores["baseline"]
     if "mae" in scores:
         return (
-            f"MAE {scores['mae']:.4g} (the mean: {baseline['mae']:.4g}), "
+            f"MAE {scores['mae']:.4g} (the median: {baseline['mae']:.4g}), "
             f"{scores['coverage']:.0%} inside the 90% band"
         )
     ranking = f", AUROC {scores['auroc']:.3f}" if "auroc" in scores else ""

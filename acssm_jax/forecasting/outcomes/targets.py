@@ -36,7 +36,9 @@ class NumberScale(NamedTuple):
         skew = _skew(outcome)
         logarithmic = outcome.min() > 0 and skew > max(SKEWED, 2 * abs(_skew(np.log(outcome))))
         values = np.log(outcome) if logarithmic else outcome
-        low, high = np.quantile(values, [0.05, 0.95])
+        # Rounded inward, so that among a few series one wild outcome cannot set its own fence.
+        low = np.quantile(values, 0.05, method="higher")
+        high = np.quantile(values, 0.95, method="lower")
         reach = FENCE * (high - low) if high > low else np.ptp(values)
         fences = np.array([low - reach, high + reach])
         fenced = np.clip(values, *fences)
