@@ -1,0 +1,149 @@
+"""What an outcome does not depend on, what is refused, and the saved form."""
+
+import dataclasses
+import doctest
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn import ensemble
+
+from acssm_jax.errors import InputError
+from acssm_jax.forecasting.outcomes import OutcomeModel, fit_outcome, fitting, scores
+from acssm_jax.forecasting.outcomes.trees import export_forest
+
+KINDS = ["label", "number"]
+SAMPLE = Path(__file__).with_name("format-1.npz")
+
+
+def answers(model, panel):
+    probabilities, quantiles = model.predict(panel)
+    return quantiles if probabilities is None else probabilities
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_answer_does_not_depend_on_the_other_series(fits, draw_cohort, kind):
+    model, panel = fits[kind][0], draw_cohort(13, seed=4).panel(np.arange(13)[::-1])
+    alone = [answers(model, panel.select(np.array([series])))[0] for series in range(13)]
+    np.testing.assert_allclose(answers(model, panel), alone, rtol=1e-10)
+    assert np.ptp(alone, axis=0).min() > 0.3
+    assert len(answers(model, panel.select(np.arange(0)))) == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_units_change_nothing_but_the_answers_unit(draw_cohort, kind):
+    cohort = draw_cohort(60, seed=5)
+    panel = cohort.panel()
+    other = dataclasses.replace(
+        panel, time=panel.time * 3.7 + 50, values=panel.values * 1e-6, static=panel.static * 365
+    )
+    outcome, classes, factor = (cohort.died, 2, 1) if kind == "label" else (cohort.stay, 0, 1440)
+    first = answers(fit_outcome(panel, outcome, classes, 0)[0], panel)
+    second = answers(fit_outcome(other, outcome * factor, classes, 0)[0], other)
+    np.testing.assert_allclose(second / factor, first, rtol=1e-3)
+    assert np.corrcoef(first[:, 1], outcome)[0, 1] > 0.5
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_model_gives_the_same_answers(fits, draw_cohort, tmp_path, kind):
+    (model, found), panel = fits[kind], draw_cohort(30, seed=6).panel()
+    content, arrays = model.to_saved()
+    np.savez(tmp_path / "arrays.npz", **arrays)
+    content, _ = json.loads(json.dumps([content, found], allow_nan=False))
+    with np.load(tmp_path / "arrays.npz", allow_pickle=False) as stored:
+        loaded = OutcomeModel.from_saved(content, stored)
+    np.testing.assert_array_equal(answers(loaded, panel), answers(model, panel))
+
+
+def test_a_model_saved_in_format_1_gives_the_answers_that_it_gave_then(make_panel):
+    with np.load(SAMPLE) as stored:
+        model = OutcomeModel.from_saved({"format": 1, "kind": "number"}, stored)
+        panel = make_panel(stored["values"], stored["lengths"], stored["static"])
+        np.testing.assert_allclose(answers(model, panel), stored["answers"], rtol=1e-6)
+
+
+def test_a_later_format_a_missing_array_and_other_columns_are_refused(fits, make_panel):
+    model = fits["label"][0]
+    content, arrays = model.to_saved()
+    with pytest.raises(InputError, match="Upgrade"):
+        OutcomeModel.from_saved(content | {"format": 2}, arrays)
+    del arrays["blend.base"]
+    with pytest.raises(InputError, match=r"lacks 'blend\.base'"):
+        OutcomeModel.from_saved(content, arrays)
+    with pytest.raises(InputError, match="5 columns"):
+        model.predict(make_panel(np.zeros((1, 2, 5))))
+
+
+def test_predicting_needs_no_heavy_library():
+    program = f"""
+import sys
+import numpy as np
+from acssm_jax.forecasting.outcomes import OutcomeModel
+from acssm_jax.series.panel import Panel
+
+model = OutcomeModel.from_saved(dict(format=1, kind="number"), np.load({str(SAMPLE)!r}))
+time, one = np.zeros(1), np.ones((1, 1))
+model.predict(Panel(np.arange(2), time, time, one, one[:, :0], one))
+print(*sorted(sys.modules.keys() & set(["jax", "matplotlib", "scipy", "sklearn"])))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []
+
+
+@pytest.mark.parametrize("outputs", [1, 2, 3])
+def test_the_copied_trees_predict_what_scikit_learns_do(outputs):
+    rng = np.random.default_rng(0)
+    features, columns = rng.normal(size=(300, 4)).astype(np.float32), np.array([1, 3])
+    target = np.digitize(features[:, 1] * features[:, 3], [0, 0.5][: max(1, outputs - 1)])
+    features[rng.random(features.shape) < 0.2] = np.nan
+    if outputs == 1:
+        booster = ensemble.HistGradientBoostingRegressor(max_iter=8)
+    else:
+        booster = ensemble.HistGradientBoostingClassifier(max_iter=8)
+    booster.fit(features[:, columns], target)
+    found = export_forest(booster, columns, outputs).predict(features)[:, -1]
+    expected = (booster.predict if outputs == 1 else booster.decision_function)(
+        features[:, columns]
+    )
+    np.testing.assert_allclose(found if outputs == 3 else found[:, -1], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "classes", "cause"),
+    [
+        ([0, 1] * 4 + [np.nan] * 4, 2, "known for 8 series"),
+        ([1] * 12, 2, "the same outcome"),
+        ([np.inf, *range(11)], 0, "infinite"),
+        ([0, 2] * 6, 2, "from 0 to 1"),
+        (range(12), 101, "the limit is 100"),
+    ],
+)
+def test_an_outcome_that_cannot_be_learned_is_refused(draw_cohort, outcome, classes, cause):
+    with pytest.raises(InputError, match=cause):
+        fit_outcome(draw_cohort(12, seed=0).panel(), np.array(outcome, float), classes, 0)
+
+
+def test_series_left_out_and_rare_classes_are_reported(draw_cohort, monkeypatch):
+    monkeypatch.setattr(fitting, "MAX_CELLS", 2000)
+    outcome = np.r_[[np.nan] * 3, 1, [0] * 56]
+    found = fit_outcome(draw_cohort(60, seed=0).panel(), outcome, 2, 0)[1]
+    unknown, memory, rare, *_ = found["notes"]
+    assert "3 series is unknown" in unknown
+    assert f"from {found['series']} of 57 series" in memory
+    assert "1 of the 2 classes" in rare
+
+
+@pytest.mark.parametrize("rows", [0, 1])
+def test_static_inputs_alone_can_tell_the_outcome(make_panel, rows):
+    static = np.linspace(-1, 1, 60)[:, None]
+    panel = make_panel(np.full((60, 1, 1), np.nan), rows, static)
+    model, _ = fit_outcome(panel, 1.0 * (static[:, 0] > 0), 2, 0)
+    np.testing.assert_allclose(answers(model, panel)[[5, -5], 1], [0, 1], atol=0.1)
+
+
+@pytest.mark.parametrize("module", [fitting, scores])
+def test_the_outcomes_docstring_examples_hold(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
