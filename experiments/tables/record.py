@@ -65,7 +65,8 @@ def rewrite_page(path: Path, record: Record) -> None:
 
 
 def _contest(record: Record) -> str:
-    rows, summary, shown = [], [], []
+    rows, summary = [], []
+    shown: list[tuple[str, dict[str, Any]]] = []
     for case in CONTEST:
         entries = record.get(case, {})
         rivals = {name: entries[name] for name in (NAIVE, *PACKAGES) if name in entries}

@@ -41,7 +41,7 @@ class Basis(NamedTuple):
         return cls(knots, mean)
 
     def terms(
-        self, features: Float[np.ndarray, "example feature"], index: int
+        self, features: Float[np.ndarray, "example feature"], index: int | np.integer
     ) -> Float[np.ndarray, "term example"]:
         """The `TERMS` functions of one feature. A missing feature counts as a typical one."""
         column, knots = features[:, index].astype(np.float64), self.knots[index]
@@ -98,10 +98,11 @@ def fit_linear(
 ) -> Linear:
     """Fit a model for each of `PENALTIES`. The weights add up to the number of series."""
     slopes = np.zeros((features.shape[1], TERMS, len(PENALTIES), target.shape[1]))
-    design = np.zeros((len(columns), TERMS, len(features)), np.float32)
+    terms = np.zeros((len(columns), TERMS, len(features)), np.float32)
     for place, index in enumerate(columns):
-        design[place] = basis.terms(features, index)
-    design = design.reshape(-1, len(features))
+        terms[place] = basis.terms(features, index)
+    design = terms.reshape(-1, len(features))
+    del terms  # So that its memory is freed once the design is cut down.
     strength = relevance(design, target, weights)
     kept = np.argsort(-strength, kind="stable")[: min(MAX_TERMS, np.count_nonzero(strength))]
     if not kept.size:
