@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Num, Real
 
 from acssm_jax.core.arguments import lift, prepare
+from acssm_jax.core.native import sweeps
 from acssm_jax.core.recurrence import (
     Coefficients,
     Gain,
@@ -28,6 +29,7 @@ from acssm_jax.core.recurrence import (
     accumulate,
     affine_scan,
     check_method,
+    is_native,
     push,
 )
 
@@ -124,11 +126,35 @@ def moments_scan(
             "initial.var": initial[1],
         }
     )
-    coefficients = dt[..., 0], decay, jnp.broadcast_to(control, layout.shape), diffusion
-    start = Moments(as_start(mean, layout.shape), as_start(var, layout.shape))
-    if not layout.shape[-2]:
-        return Moments(*(layout.restore(x[..., :0, :]) for x in start))
-    return Moments(*map(layout.restore, _sweep(method, coefficients, start)[1]))
+    prior = {"dt": dt, "decay": decay, "control": control, "diffusion": diffusion}
+    if is_native(method, layout.shape, *prior.values(), mean, var):
+        found = sweeps.run(_KERNEL, **prior, initial=(mean, var))
+    else:
+        found = _plain_moments(**prior, initial=(mean, var), method=method)
+    return Moments(*map(layout.restore, found["filtered"]))
+
+
+def _plain_moments(
+    dt: Array,
+    decay: Array,
+    control: Array,
+    diffusion: Array,
+    initial: tuple[Array, Array],
+    method: Method = "auto",
+) -> sweeps.Named:
+    """The kernel's twin. With no potentials, the moments are the filtered ones."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in (dt, decay, control, diffusion, *initial)))
+    start = Moments(*(as_start(x, shape) for x in initial))
+    if not shape[-2]:
+        return {"filtered": Moments(*(x[..., :0, :] for x in start))}
+    coefficients = dt[..., 0], decay, jnp.broadcast_to(control, shape), diffusion
+    return {"filtered": _sweep(method, coefficients, start)[1]}
+
+
+# The adjoint reads each cotangent once, so the gradients need no memory of their own.
+_KERNEL = sweeps.kernel(
+    _plain_moments, (("d_control", "d_filtered.first"), ("d_decay", "d_filtered.second"))
+)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -19,7 +19,8 @@ from jaxtyping import Array, Float, Inexact, Num, PRNGKeyArray, Real
 
 from acssm_jax.core.arguments import prepare
 from acssm_jax.core.moments import Moments, Transition, as_start, squared_norm, transition
-from acssm_jax.core.recurrence import Method, check_method, linear_recurrence
+from acssm_jax.core.native import sweeps
+from acssm_jax.core.recurrence import Method, check_method, is_native, linear_recurrence
 from acssm_jax.core.riccati import riccati_recurrence, shrink
 
 
@@ -111,20 +112,51 @@ def condition(
     )
     initial = Moments(as_start(mean, layout.shape), as_start(var, layout.shape))
     prior = Prior(dt, decay, control, diffusion, initial)
-    observed = jnp.broadcast_to(precision != 0, layout.shape)
-    potentials = Potentials(jnp.where(observed, target, 0), jnp.where(observed, precision, 0))
+    given = prior._asdict() | {"initial": (mean, var), "potentials": (target, precision)}
+    if is_native(method, layout.shape, *jax.tree.leaves(given)):
+        found = sweeps.run(_KERNEL, **given)
+    else:
+        found = _plain_sweeps(**given, method=method)
 
-    step = prior.steps(layout.shape)
+    filtered, smoothed = (Moments(*map(layout.restore, found[x])) for x in ("filtered", "smoothed"))
+    log_evidence = layout.restore(found["evidence"].sum((-2, -1)))
+    future, potentials = Information(*found["future"]), _masked(target, precision, layout.shape)
+    return Posterior(filtered, smoothed, log_evidence, future, prior, potentials)
+
+
+def _masked(target: Array, precision: Array, shape: tuple[int, ...]) -> Potentials:
+    """Return potentials of `shape`, which have no mean and no gradient behind a precision of 0."""
+    observed = jnp.broadcast_to(precision != 0, shape)
+    return Potentials(jnp.where(observed, target, 0), jnp.where(observed, precision, 0))
+
+
+def _plain_sweeps(
+    dt: Array,
+    decay: Array,
+    control: Array,
+    diffusion: Array,
+    initial: tuple[Array, Array],
+    potentials: tuple[Array, Array],
+    method: Method = "auto",
+) -> sweeps.Named:
+    """The kernel's twin. Its `evidence` is each coordinate's own, as one row."""
+    arrays = dt, decay, control, diffusion, *initial, *potentials
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    initial = Moments(*(as_start(x, shape) for x in initial))
+    potentials = _masked(*potentials, shape)
+
+    step = Prior(dt, decay, control, diffusion, initial).steps(shape)
     predicted = _forward_sweep(step, initial, potentials, method)
     future = _backward_sweep(step, potentials, method)
     filtered = tilt(predicted, as_information(potentials))
     # Each potential, given the earlier ones, is Gaussian around the prediction.
     surprise = Potentials(potentials.mean, shrink(potentials.precision, predicted.var))
-    log_evidence = log_potential(surprise, predicted.mean).sum((-2, -1))
+    evidence = log_potential(surprise, predicted.mean).sum(-2, keepdims=True)
+    smoothed = tilt(filtered, future)
+    return {"filtered": filtered, "smoothed": smoothed, "future": future, "evidence": evidence}
 
-    results = filtered, tilt(filtered, future), log_evidence
-    filtered, smoothed, log_evidence = jax.tree.map(layout.restore, results)
-    return Posterior(filtered, smoothed, log_evidence, future, prior, potentials)
+
+_KERNEL = sweeps.kernel(_plain_sweeps)
 
 
 @partial(jax.jit, static_argnames=("num_samples", "method"))

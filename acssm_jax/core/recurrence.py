@@ -18,7 +18,10 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Inexact
 
-Method = Literal["auto", "associative", "sequential"]
+from acssm_jax.core import native
+from acssm_jax.core.native import primitives
+
+Method = Literal["auto", "associative", "sequential", "native"]
 State = Inexact[Array, "*batch 1 dim"]
 Rows = Inexact[Array, "*batch time dim"]
 Coefficients = tuple[Array, ...]
@@ -143,9 +146,20 @@ def scan(
 
 
 def check_method(method: str) -> None:
-    """Raise a `ValueError` unless `method` names a way to scan."""
+    """Raise a `ValueError` unless `method` names a way to scan that this install has."""
     if method not in get_args(Method):
         raise ValueError(f"method is {method!r}, but must be one of {get_args(Method)}")
+    if method == "native" and not primitives.is_available():
+        raise ValueError(
+            f"method is 'native', but this is {native.describe()}. Or use method='auto'."
+        )
+
+
+def is_native(method: Method, shape: tuple[int, ...], *arrays: Array) -> bool:
+    """Whether to hand `arrays`, whose results have `shape`, to the compiled kernel."""
+    if not all(isinstance(size, int) and size > 0 for size in shape):
+        return False
+    return method == "native" or (method == "auto" and primitives.is_preferred(*arrays))
 
 
 def _by_method(

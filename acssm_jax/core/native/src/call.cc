@@ -1,0 +1,58 @@
+#include "call.h"
+
+namespace acssm {
+
+// Waking a thread takes about as long as this many arithmetic operations.
+constexpr double kOperationsWorthSharing = 2e6;
+
+void refuse(std::string_view name, std::string_view reason) {
+  throw std::invalid_argument(std::string(name) + " " + std::string(reason));
+}
+
+const Array* Call::optional(std::string_view name, Type type) const {
+  for (const Array& array : arrays) {
+    if (array.name != name) continue;
+    if (array.type != type) refuse(name, "has the wrong dtype");
+    if (array.shape.size() < 2) refuse(name, "must have at least two axes");
+    return &array;
+  }
+  return nullptr;
+}
+
+const Array& Call::required(std::string_view name, Type type) const {
+  const Array* array = optional(name, type);
+  if (!array) refuse(name, "is missing");
+  return *array;
+}
+
+void* Call::optional(std::string_view name, Type type, const Shape& shape) const {
+  return optional(name, type) ? required(name, type, shape) : nullptr;
+}
+
+void* Call::required(std::string_view name, Type type, const Shape& shape) const {
+  const Array& array = required(name, type);
+  if (array.shape != shape) refuse(name, "has the wrong shape");
+  return array.data;
+}
+
+void Call::for_each(Index count, double operations, const Work& work) const {
+  if (threads > 1 && count > 1 && operations > kOperationsWorthSharing) {
+    share(count, work);
+  } else if (count > 0) {
+    work(0, count);
+  }
+}
+
+Index series_in(const Shape& shape) {
+  Index count = 1;
+  for (std::size_t axis = 0; axis + 2 < shape.size(); ++axis) count *= shape[axis];
+  return count;
+}
+
+Shape with_rows(Shape shape, Index rows, Index columns) {
+  shape[shape.size() - 2] = rows;
+  shape[shape.size() - 1] = columns;
+  return shape;
+}
+
+}  // namespace acssm

@@ -1,0 +1,70 @@
+// What a kernel is given: arrays by name, and threads. Nothing here depends on XLA or on the CPU.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#if defined(__x86_64__)
+#define ACSSM_X86 1
+#else
+#define ACSSM_X86 0
+#endif
+
+namespace acssm {
+
+using Index = std::int64_t;
+using Shape = std::vector<Index>;
+
+enum class Type { kFloat32, kFloat64, kInt32, kBool, kOther };
+
+// A dense array in row-major order.
+struct Array {
+  std::string_view name;
+  Type type;
+  Shape shape;
+  void* data;
+  bool is_result;
+
+  // Counts from the last axis, which is 1.
+  Index from_end(std::size_t axis) const { return shape[shape.size() - axis]; }
+};
+
+// Does the items from `first` up to `end`. It may run on any thread.
+using Work = std::function<void(Index first, Index end)>;
+
+struct Call {
+  std::string_view kernel;
+  std::vector<Array> arrays;
+  Index threads;
+  // Shares out `count` items, and returns when all are done.
+  std::function<void(Index count, const Work&)> share;
+
+  // These throw std::invalid_argument if the array is not of that type, or has under two axes.
+  const Array* optional(std::string_view name, Type type) const;
+  const Array& required(std::string_view name, Type type) const;
+  // The data of an array that must have exactly this shape, or null if it is absent.
+  void* optional(std::string_view name, Type type, const Shape& shape) const;
+  void* required(std::string_view name, Type type, const Shape& shape) const;
+
+  // Uses other threads only if `operations`, a rough count for all items, pays for waking them.
+  void for_each(Index count, double operations, const Work& work) const;
+};
+
+[[noreturn]] void refuse(std::string_view name, std::string_view reason);
+
+// The number of series: the product of all but the last two axes.
+Index series_in(const Shape& shape);
+
+// `shape` with its last two axes replaced.
+Shape with_rows(Shape shape, Index rows, Index columns);
+
+// The same kernels, compiled once for each instruction set.
+namespace baseline { void run(const Call& call); }
+namespace avx2 { void run(const Call& call); }
+namespace avx512 { void run(const Call& call); }
+
+}  // namespace acssm
