@@ -21,7 +21,7 @@ def make_sales(shops: int = 12, days: int = 154) -> pd.DataFrame:
     ).to_frame(index=False)
     rows["promo"] = rng.random(len(rows)) < 0.15
     size = np.repeat(np.geomspace(20, 500, shops), days)
-    rate = size * WEEKDAYS[rows["day"].dt.weekday] * (1 + LIFT * rows["promo"])
+    rate = size * WEEKDAYS[rows["day"].dt.day_of_week] * (1 + LIFT * rows["promo"])
     return rows.assign(sold=rng.poisson(rate))
 
 

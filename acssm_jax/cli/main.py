@@ -20,10 +20,16 @@ class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         from importlib import metadata
 
+        from acssm_jax.core import native
+
         try:
             print(f"acssm-jax {metadata.version('acssm-jax')}")
         except metadata.PackageNotFoundError:
             print("acssm-jax, not installed")
+        try:
+            print(native.describe())
+        except InputError as error:
+            parser.exit(2, f"acssm: {error}\n")
         parser.exit()
 
 

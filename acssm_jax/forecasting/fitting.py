@@ -23,7 +23,6 @@ from acssm_jax.forecasting.score_text import describe_scores
 from acssm_jax.tables import Columns, Span, Table, read_table
 from acssm_jax.tables.sources import Source
 
-DEFAULT_KIND = "exact"
 MOST_VARIABLES = 500
 Names = str | Sequence[str] | None
 
@@ -139,7 +138,7 @@ def checked_choices(
     columns: Columns, model: str | None, horizon: Span | None, epochs: int | None, seed: int
 ) -> Choices:
     """Settle the kind of model, and refuse what would spoil a fit before the table is read."""
-    kind = model or ("exact" if columns.target else DEFAULT_KIND)
+    kind = model or ("exact" if columns.target else "structural")
     if kind not in storage.KINDS:
         raise InputError(f"There is no model {kind!r}. Choose structural, exact or amortized.")
     inputs = [f"--{role}" for role in ("known", "static", "outcome") if getattr(columns, role)]
