@@ -281,7 +281,7 @@ def run_natively(
         results,
     ]
     pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
-    if library.acssm_run_filter_bank(*map(ctypes.c_int64, counts), *pointers):
+    if library.acssm_run_filter_bank(*(ctypes.c_int64(int(n)) for n in counts), *pointers):
         raise MemoryError("There is no memory for the filters' covariances.")
     started = initial.started or bool(np.diff(observations.offsets)[-1:].any())
     final = State.unpacked(state, started=started)
