@@ -10,13 +10,13 @@ import pyarrow as pa
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables import limits
-from acssm_jax.tables.annotations import could_be_time
+from acssm_jax.tables.annotations import TOTAL, could_be_time
 from acssm_jax.tables.cells import Column, Sheet, Text, Typed
 from acssm_jax.tables.columns import Columns
 from acssm_jax.tables.frames import from_objects
 from acssm_jax.tables.header import folded
 from acssm_jax.tables.names import find, fold
-from acssm_jax.tables.report import Report, quote, quote_all
+from acssm_jax.tables.report import Report, plural, quote, quote_all
 
 _YEAR = r"(?:1[5-9]|2[01])\d\d"
 # X2010 from R, Y2010, and "2010 [YR2010]".
@@ -66,7 +66,22 @@ def with_times_in_rows(
         f"{sheet.source} has no column {quote(time)}, so its header, from {quote(times[0])} to "
         f"{quote(times[-1])}, was read as the times of {quote_all(list(stacks))}."
     )
-    return _stacked(sheet, kept, time, times, stacks)
+    long = _stacked(sheet, kept, time, times, stacks)
+    return long.without(np.tile(_footers(sheet, stacked, kept, report), len(times)))
+
+
+def _footers(sheet: Sheet, stacked: set[str], kept: list[Column], report: Report) -> np.ndarray:
+    """Mark the last rows if they hold no values, and warn of a row of totals above them."""
+    filled = np.flatnonzero(~np.all([sheet[name].blank() for name in stacked], axis=0))
+    if not len(filled):
+        return np.zeros(len(sheet), bool)
+    last = int(filled[-1])
+    if last + 1 < len(sheet):
+        skipped = plural(len(sheet) - last - 1, "row")
+        report.warn(f"{sheet.source}, {sheet.locate(last + 1)}: skipped {skipped} with no values.")
+    if kept and TOTAL.match(kept[0].cell(last)):
+        report.warn(f"{sheet.point_at(kept[0], last)} may be a row of totals, but was kept.")
+    return np.arange(len(sheet)) > last
 
 
 def _absent(wanted: Sequence[str], sheet: Sheet) -> list[str]:

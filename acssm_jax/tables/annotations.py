@@ -14,7 +14,7 @@ from acssm_jax.tables.report import Report, plural
 
 # How many rows at the top, and at the bottom, may be annotations.
 _MOST_ABOVE, _MOST_BELOW = 8, 20
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|gesamt|summe)\b", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|gesamt|summe)\b", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d")
 _FORMAT_CODE = re.compile(r"\d+[a-z]|\(?(utc|gmt)\b.*", re.IGNORECASE)
 _WORD_OF_A_TIME = re.compile(
@@ -95,7 +95,7 @@ def _footnotes(sheet: Sheet, columns: Columns) -> Rows | None:
     for row in range(len(sheet) - 1, max(len(sheet) - 2 - _MOST_BELOW, -1), -1):
         text = time.cell(row)
         others = any(_is_filled(column, row) for column in sheet.columns[1:])
-        if others or could_be_time(text) or _TOTAL.match(text):
+        if others or could_be_time(text) or TOTAL.match(text):
             return marked
         marked[row] = bool(text)
     return None
@@ -104,7 +104,7 @@ def _footnotes(sheet: Sheet, columns: Columns) -> Rows | None:
 def _totals(sheet: Sheet, columns: Columns) -> Rows | None:
     time = sheet[columns.time[0]]
     if isinstance(time, Text) and len(filled := np.flatnonzero(~time.blank(MISSING_WORDS))) > 1:  # noqa: SIM102
-        if _TOTAL.match(time.cell(int(filled[-1]))):
+        if TOTAL.match(time.cell(int(filled[-1]))):
             return np.arange(len(sheet)) == filled[-1]
     return _totals_by_id(sheet, columns)
 

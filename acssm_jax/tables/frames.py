@@ -97,6 +97,8 @@ def _column(name: str, array: Any) -> Column:
 
 def from_objects(name: str, cells: Any, original: Any = None) -> Text:
     codes, distinct = np.arange(len(cells)), cells
+    if isinstance(cells, pd.arrays.NumpyExtensionArray):
+        cells = np.asarray(cells)  # pandas 2.2 warns of factorising its own wrapper
     if len(cells) > 1:
         with contextlib.suppress(TypeError, NotImplementedError):  # lists have no hash
             codes, distinct = pd.factorize(cells, use_na_sentinel=False)

@@ -11,7 +11,7 @@ from acssm_jax.tables.names import fold
 from acssm_jax.tables.report import Report, quote, quote_all
 
 SEARCHED_ROWS = 200
-COMMENT = r"^\s*(#|//)"
+COMMENT = r"^\s*(#|//|% )"
 COMMENT_MARK = re.compile(rf"{COMMENT}+\s*")
 
 

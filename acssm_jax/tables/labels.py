@@ -8,6 +8,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.tables.cells import MISSING_WORDS, Column, Text, token_number
 from acssm_jax.tables.ids import spellings
 from acssm_jax.tables.layout import Field
+from acssm_jax.tables.names import fold
 from acssm_jax.tables.report import quote
 
 # "None" and "-" are grades as often as gaps; R's "NA" is a gap.
@@ -32,6 +33,8 @@ def read_labels(field: Field, limit: int, role: str) -> Labels:
     blank = _UNLABELLED | {token.strip().lower() for token in numbers.columns.missing}
     # Spreadsheets write TRUE where Python writes True.
     names = [name.title() if name.lower() in ("true", "false") else name for name in names]
+    if role != "target":  # whose classes a released model may hold as they were spelt
+        names = [" ".join(name.split()) for name in names]
     labels = tuple(
         name
         for name in dict.fromkeys(names)
@@ -49,6 +52,12 @@ def renumber(
     """Return indices into a model's names, with `unseen` for the others, and those others."""
     codes, names = labels
     position = {name: index for index, name in enumerate(saved)}
+    if not position.keys() >= set(names):
+        # "easter" is the model's "Easter", unless the model has both "Easter" and "EASTER".
+        folds = [fold(name) for name in saved]
+        position |= {
+            name: folds.index(fold(name)) for name in names if folds.count(fold(name)) == 1
+        }
     new = np.array([*(position.get(name, unseen) for name in names), np.nan], float)
     cells = new[np.nan_to_num(codes, nan=len(names)).astype(np.intp)]
     return cells, [name for name in names if name not in position]

@@ -9,7 +9,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.tables import limits
 from acssm_jax.tables.cells import Column, missing_words
 from acssm_jax.tables.ids import lacks_name, spellings
-from acssm_jax.tables.names import find
+from acssm_jax.tables.names import fold
 from acssm_jax.tables.numbers import NumberReader
 
 
@@ -53,10 +53,8 @@ class Layout:
             return None
         if name in self.sheet.names:
             return Field(name, self.sheet[name], self.numbers, slice(None))
-        found = find(name, self.variables, self.sheet.source)
-        if found is None:
-            return None
-        return self.values_in(self.codes == self.variables.index(found), found)
+        found = self._spellings(name)
+        return self.values_in(np.isin(self.codes, found), name) if found else None
 
     def values_in(self, rows: Bool[np.ndarray, " rows"], name: str | None = None) -> Field:
         """Return some rows of a long table's values, as a column called `name`."""
@@ -70,5 +68,14 @@ class Layout:
     def set_aside(self) -> set[str]:
         """Return those of a long table's variables that have another role, or no name."""
         names = (name for name in self.numbers.columns.set_aside if name not in self.sheet.names)
-        found = (find(name, self.variables, self.sheet.source) for name in names)
-        return self.nameless | set(filter(None, found))
+        found = {self.variables[code] for name in names for code in self._spellings(name)}
+        return self.nameless | found
+
+    def _spellings(self, name: str) -> list[int]:
+        """Take "Died" along with "died", or it would be a variable and give the outcome away."""
+        others = set(self.numbers.columns.named) - {name}
+        return [
+            code
+            for code, variable in enumerate(self.variables)
+            if fold(variable) == fold(name) and variable not in others
+        ]

@@ -27,8 +27,10 @@ _SWITCHES = (("true", "false"), ("on", "off"), ("yes", "no"), ("y", "n"), ("open
 _ON = frozenset(on for on, _ in _SWITCHES)
 _ANY_SWITCH = frozenset(word for pair in _SWITCHES for word in pair)
 _TRUTH = frozenset(word for pair in _SWITCHES[:2] for word in pair)
-# How a device says that it has no reading. As ids or labels, these are names.
-_NO_READING = frozenset({"unavailable", "unknown", "undefined", "undef", "offline", "no data"})
+# How devices and statistical offices say that there is no value. As ids or labels, these are names.
+_NO_READING = frozenset(
+    {"unavailable", "unknown", "undefined", "undef", "offline", "no data", "..", "...", ":"}
+)
 _BELOW_A_LIMIT = re.compile(r"<.*|b[dlq]l?[oq]{0,2}|n\.?d\.?|ll?o[dq]|trace|(not |un)detect\w+")
 
 
@@ -238,6 +240,8 @@ class NumberReader:
             sure = not continental and self.usual_mark != ","
         elif self.usual_mark:
             mark, sure = self.usual_mark, self.usual_mark == seen
+        elif self._survey(column).marked.unit:  # $1,234 is seldom a dollar and some cents
+            mark, sure = "," if continental else ".", False
         else:
             raise self.sheet.error(
                 column,

@@ -106,7 +106,7 @@ def _long(layout: Layout, saved: Schema | None) -> Observations:
             report.left_out.setdefault(found[index], "it is empty")
         position = np.where(filled, np.cumsum(filled, dtype=np.int32) - 1, -1)
         names = tuple(found[index] for index in np.flatnonzero(filled))
-        variables.warn_of_lookalikes(names, "variables", report)
+        variables.warn_of_lookalikes([*names, *columns.set_aside], "variables", report)
     return Observations(names, position[codes][:, None], values[:, None])
 
 

@@ -1,9 +1,11 @@
 """Reading dates that are given as numbers for their parts, in several columns or packed in one."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from acssm_jax.errors import InputError
 from acssm_jax.tables import dates, parts
 from acssm_jax.tables.cells import Column, Text
 from acssm_jax.tables.columns import PACKED_UNITS, TICKS_PER_SECOND, flag
@@ -21,6 +23,7 @@ from acssm_jax.tables.schema import TimeFormat
 from acssm_jax.tables.zones import Microseconds
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_ROMAN = ("I", "II", "III", "IV")
 _PERIOD_UNITS = {"month": "yyyymm", "week": "yyyyww", "quarter": "yyyyq"}
 _LIKELY_YEARS = (1800, 2200)
 
@@ -39,20 +42,21 @@ def choose_parts(
         numbers.report.warn(f"The model took each {names[1]} for a month. Fit it again.")
     if not saved and len(cells) == 2 and "month" in names and "month" not in shown:
         period, year = (cells[names.index(name)] for name in ("month", "year"))
-        is_numbered = not isinstance(period, Text) or period.cell(0).isdigit()
-        if is_numbered and numbers.times(period).max() <= 4 and np.ptp(numbers.times(year)):
-            raise numbers.sheet.error(
-                period,
-                0,
-                "could be a quarter or a month, since the column never passes 4. "
-                f"Pass {flag('time_unit', 'yyyyq')} or --time-unit yyyymm.",
+        is_numbered = not isinstance(period, Text) or numbers.plain_levels(period).all()
+        if is_numbered and numbers.times(period).max() <= 4:
+            doubt = (
+                f"{numbers.sheet.point_at(period, 0)} could be a quarter or a month, since the "
+                f"column never passes 4. Pass {flag('time_unit', 'yyyyq')} or --time-unit yyyymm."
             )
+            if np.ptp(numbers.times(year)):
+                raise InputError(doubt)
+            numbers.report.warn(f"{doubt} It was read as a month.")
     return names
 
 
 def read_part(numbers: NumberReader, column: Column, name: str) -> np.ndarray:
     """Return a part's numbers, which may be written as March, Monday or Q1."""
-    if not isinstance(column, Text) or name == "year" or not any(map(str.isalpha, column.cell(0))):
+    if not isinstance(column, Text) or name == "year" or numbers.plain_levels(column).all():
         return numbers.times(column)
     found = np.array([_part_number(text, name) for text in column.levels.to_pylist()], float)
     if np.isnan(found).any():
@@ -139,6 +143,10 @@ def _could_be(values: np.ndarray, unit: str) -> bool:
 def _part_number(text: str, name: str) -> int | None:
     if text.isdecimal():
         return int(text)
+    if ordinal := re.fullmatch(r"(\d+)(st|nd|rd|th)( [a-z]+)?", text.lower()):
+        return int(ordinal[1])
+    if name in ("quarter", "half") and text.upper() in _ROMAN:
+        return _ROMAN.index(text.upper()) + 1
     if (match := LETTERED.fullmatch(text)) and lettered_part(text) == name.removeprefix("epi"):
         return int(match["number"] or match["first"])
     if name == "weekday" and text[:3].lower() in _WEEKDAYS:

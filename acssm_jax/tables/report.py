@@ -5,7 +5,7 @@ import dataclasses
 
 @dataclasses.dataclass
 class Report:
-    """Everything that was left out, merged or assumed."""
+    """Everything that was left out, merged or assumed. `notes` puts it in sentences."""
 
     rows: int = 0  # with an id and a time, before repeats are averaged
     empty_rows: int = 0
@@ -18,6 +18,7 @@ class Report:
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def warn(self, message: str) -> None:
+        """Add a warning, unless it was given already."""
         if message not in self.warnings:
             self.warnings.append(message)
 
@@ -41,6 +42,7 @@ class Report:
 
 
 def plural(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -50,9 +52,11 @@ def printable(text: str) -> str:
 
 
 def quote(text: str) -> str:
+    """Return a user's text in quotes, cut short and safe to print."""
     return f'"{printable(text if len(text) <= 60 else text[:57] + "...")}"'
 
 
 def quote_all(texts: list[str], most: int = 12) -> str:
+    """Return the first `most` texts in quotes, and the number of the rest."""
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(quote(text) for text in texts[:most]) + more

@@ -25,6 +25,24 @@ def key_columns(
 
     A column that is both id and time, such as `year`, holds the time. If that differs from the id
     in any row, as after New Year, the id is kept beside it as `series_year`.
+
+    Args:
+        table: the table that `series` indexes.
+        series: each row's series.
+        time: each row's time, in the terms of `Table.time`.
+
+    Returns:
+        The columns under the user's names, and in the user's types.
+
+    Raises:
+        InputError: as `time_columns` does.
+
+    Example:
+        >>> from acssm_jax.tables import Columns, read_table
+        >>> frame = pd.DataFrame({"shop": ["a"], "day": [1], "x": [2]})
+        >>> table = read_table(frame, Columns(id="shop", time="day"))
+        >>> key_columns(table, np.array([0]), np.array([2.0])).to_dict("list")
+        {'shop': ['a'], 'day': [2]}
     """
     frame = table.ids.take(series).reset_index(drop=True)
     for name, values in time_columns(table.schema, time).items():
@@ -40,7 +58,26 @@ def key_columns(
 
 
 def time_columns(schema: Schema, time: Float[np.ndarray, " rows"]) -> pd.DataFrame:
-    """Return the user's time columns, such that reading them gives `time` again."""
+    """Return the user's time columns, such that reading them gives `time` again.
+
+    Args:
+        schema: that of the table whose times these are.
+        time: times in the terms of `Table.time`.
+
+    Returns:
+        The columns under the user's names, and in the user's types.
+
+    Raises:
+        InputError: if a date is not within the years 1 to 9999, or the columns cannot tell the
+            two passes of a repeated hour apart.
+
+    Example:
+        >>> from acssm_jax.tables import Columns, read_table
+        >>> frame = pd.DataFrame({"year": [2024], "quarter": ["Q4"], "x": [2]})
+        >>> table = read_table(frame, Columns(time="year,quarter"))
+        >>> time_columns(table.schema, table.time).to_dict("list")
+        {'year': [2024], 'quarter': ['Q4']}
+    """
     form, names = schema.time, schema.columns.time
     time = np.asarray(time, np.float64)
     columns: list[Any]
@@ -56,6 +93,7 @@ def time_columns(schema: Schema, time: Float[np.ndarray, " rows"]) -> pd.DataFra
 
 
 def to_microseconds(seconds: Float[np.ndarray, " rows"]) -> Microseconds:
+    """Return dates or durations as whole microseconds."""
     if not ((seconds >= EARLIEST) & (seconds <= LATEST)).all():
         raise InputError("The times reach beyond the years 1 to 9999. Ask for a nearer horizon.")
     whole, fraction = np.divmod(seconds, 1)

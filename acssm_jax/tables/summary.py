@@ -12,7 +12,21 @@ from acssm_jax.tables.zones import to_stamps
 
 
 def summarize(table: Table) -> dict[str, Any]:
-    """Return plain JSON. `rows`, `count` and `mean` are from before repeats were averaged."""
+    """Say how a table was read, for scripts.
+
+    Args:
+        table: a table from `read_table` or `read_against`.
+
+    Returns:
+        Plain JSON. `rows`, `count` and `mean` are from before repeats were averaged.
+
+    Example:
+        >>> import pandas as pd
+        >>> from acssm_jax.tables import Columns, read_table
+        >>> table = read_table(pd.DataFrame({"t": [1, 2], "x": [4, 6]}), Columns(time="t"))
+        >>> summarize(table)["variables"]
+        {'x': {'count': 2, 'mean': 5.0}}
+    """
     schema, report = table.schema, table.report
     first, last = _time_range(table)
     summary = {
@@ -62,7 +76,21 @@ def summarize(table: Table) -> dict[str, Any]:
 
 
 def describe(table: Table) -> str:
-    """Return the summary as text."""
+    """Say how a table was read, for people.
+
+    Args:
+        table: a table from `read_table` or `read_against`.
+
+    Returns:
+        What `summarize` finds, as lines of text, and then the report's notes.
+
+    Example:
+        >>> import pandas as pd
+        >>> from acssm_jax.tables import Columns, read_table
+        >>> table = read_table(pd.DataFrame({"t": [1, 2], "x": [4, 6]}), Columns(time="t"))
+        >>> describe(table).splitlines()[0]
+        '1 series, 2 rows, 2 time points'
+    """
     summary = summarize(table)
     zone = f" ({summary['time_zone']})" if summary["time_zone"] else ""
     names = [printable(name) for name in summary["variables"]]

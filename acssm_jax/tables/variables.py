@@ -83,7 +83,7 @@ def warn_of_lookalikes(names: Sequence[str], what: str, report: Report) -> None:
     """Warn of names that differ only in letter case, accents, spaces or punctuation."""
     spellings: dict[str, list[str]] = {}
     for name in names if len(names) > 1 else ():
-        bare = name if name.isdigit() else unicodedata.normalize("NFKD", name).casefold()
+        bare = name.lower() if name.isascii() else unicodedata.normalize("NFKD", name).casefold()
         spellings.setdefault(_INCIDENTAL.sub("", bare) or name, []).append(name)
     groups = [alike for alike in spellings.values() if len(alike) > 1]
     for alike in groups[:_MOST_LOOKALIKES]:

@@ -23,7 +23,17 @@ _NEEDS_QUOTES = frozenset(',;\t"\r\n')
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:
-    """Raise `InputError` if `write_table` would refuse `path`: call it before long work."""
+    """Check that `write_table` can write to a path. Call it before long work.
+
+    Args:
+        path: the file to be written.
+
+    Raises:
+        InputError: if the suffix is of no known format, or the folder does not exist.
+
+    Example:
+        >>> check_destination("forecast.csv")
+    """
     path = Path(path)
     if not path.name.lower().endswith(_SUFFIXES):
         raise InputError(f"Cannot write {path}: end its name with one of {', '.join(_SUFFIXES)}.")
@@ -34,7 +44,22 @@ def check_destination(path: str | os.PathLike[str]) -> None:
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write `frame`, without its index, in the format that the suffix names."""
+    """Write a frame, whole or not at all. Text that a spreadsheet would run stays text.
+
+    Args:
+        frame: the table. Its index is not written.
+        path: a name that ends in .csv, .tsv (either with .gz) or .parquet.
+
+    Raises:
+        InputError: if the file cannot be written. An older file is then left as it was.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_table(pd.DataFrame({"label": ["007", "=A1"]}), f"{folder}/out.csv")
+        ...     Path(folder, "out.csv").read_text().split()
+        ['label', '007', "'=A1"]
+    """
     path = Path(path)
     check_destination(path)
     suffix = next(suffix for suffix in _SUFFIXES if path.name.lower().endswith(suffix))

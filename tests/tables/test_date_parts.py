@@ -93,10 +93,18 @@ def test_a_period_in_one_column_is_dated_by_its_first_day(read, dates, name, pat
     assert read(csv_of(dates, name, pattern), time=name).time.tolist() == seconds(dates)
 
 
+def test_a_part_may_be_any_spelling_of_a_whole_number(read):
+    table = read("year,qtr,x\n2.01E3,2.0E0,1\n2010,3.0,1\n", time="year,qtr")
+    assert table.time.tolist() == seconds(QUARTERS[:2])
+    table = read("year,qtr,x\n2010,II,1\n2010,3rd,1\n", time="year,qtr")
+    assert table.time.tolist() == seconds(QUARTERS[:2])
+
+
 def test_an_unnamed_part_that_never_passes_four_needs_a_flag(read, refusal):
     text = csv_of(QUARTERS, "year,period", "%Y,%q")
     assert "--time-unit yyyyq" in refusal(text, time="year,period")
     assert read(text, time="year,period", time_unit="yyyyq").time.tolist() == seconds(QUARTERS)
+    assert "yyyyq" in read("year,k,x\n2010,4,1\n", time="year,k").report.warnings[0]
     text = csv_of(MONDAYS, "year,period", "%G,%V")
     assert "--time-unit yyyyww" in refusal(text, time="year,period")
     assert read(text, time="year,period", time_unit="yyyyww").time.tolist() == seconds(MONDAYS)

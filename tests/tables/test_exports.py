@@ -69,6 +69,7 @@ def test_limits_take_decimal_commas_and_a_limit_with_no_number_is_not_called_mis
     [
         (["$181.25", "$1,182.50", "-$3.00", "$-4", "($5.00)"], "$", [181.25, 1182.5, -3, -4, -5]),
         (["1.234,50 €", "7,25€", "0"], "€", [1234.5, 7.25, 0]),
+        (["$1,234", "$2,500"], "$", [1234, 2500]),
         (["USD 5", "USD 6.5"], "USD", [5, 6.5]),
         (["R$ 5,50", "R$ 6"], "R$", [5.5, 6]),
         (["12%", "-0.5 %", "n/a"], "%", [12, -0.5, NAN]),
@@ -168,6 +169,7 @@ ROWS = "a,2024-01-01 10:00,5\na,2024-01-01 11:00,6\n"
         ("id,t,x\n" + ROWS + "# 2024, a good year\n", "line 4: skipped 1 comment"),
         ("#id,t,x\n#-,date,m\n" + ROWS, "skipped 1 comment"),
         ("t,id,x\n1,a,5\n2,a,6\n\nSource: lab 7\nEnd of data\n", "line 5: skipped 2 footnotes"),
+        ("t id x\n1 a 5\n% moved\n3 a 6\n", "line 3: skipped 1 comment"),
         ("t,id,x\n1,a,5\n#2,a,9\n3,a,6\n", "line 3: skipped 1 comment"),
     ],
     ids=lambda text: text[:20],
@@ -245,6 +247,13 @@ def test_a_header_may_hold_several_variables_or_part_of_the_date(read):
     assert (table.schema.variables, table.time.tolist()) == (("rain",), [0, 31 * 86400])
     table = read("name,2010,2011\npop,1,2\ngdp,3,4\n", time="year", **LONG)
     assert (table.schema.variables, table.values.tolist()) == (("gdp", "pop"), [[3, 1], [4, 2]])
+
+
+def test_what_follows_a_table_with_times_across_is_reported(read):
+    table = read("id,2010,2011\na,5,..\nTotal,5,0\nSource: us,,\n", id="id")
+    assert table.keys == (("Total",), ("a",))
+    assert "line 4: skipped 1 row with no values" in notes(table)
+    assert "may be a row of totals" in notes(table)
 
 
 def test_a_header_that_may_not_be_times_is_not_reshaped(refusal):

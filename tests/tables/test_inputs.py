@@ -87,6 +87,17 @@ def test_a_long_tables_inputs_may_be_columns_or_variables(read, save):
         assert read_queries(save(plan), table.schema).known.tolist() == [[25]]
 
 
+def test_an_outcome_typed_in_another_case_does_not_become_a_variable(read):
+    table = read(STAYS.replace("2,0,died", "2,0,Died"), **LONG, outcome="died")
+    assert (table.schema.variables, table.outcome.tolist()) == (("age", "dose", "hr"), [1, 0])
+
+
+def test_a_category_is_found_whatever_its_spaces_and_later_its_case(read, save):
+    schema = read("t,k,x\n1,New Year,1\n2,New\xa0Year,1\n3,none,1\n", known="k").schema
+    assert schema.known[0].categories == ("New Year", "none")
+    assert read_queries(save("t,k\n4,new year\n5,NONE\n"), schema).known.tolist() == [[0], [1]]
+
+
 def test_a_long_row_with_only_a_known_input_is_kept(read):
     table = read("id,t,name,value,dose\n1,0,,,200\n1,1,hr,80,0\n1,2,,,\n", **LONG, known="dose")
     assert (table.time.tolist(), table.known[:, 0].tolist()) == ([0, 1], [200, 0])
