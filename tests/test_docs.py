@@ -26,22 +26,47 @@ def run_python(page):
     return names
 
 
+@pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
 def test_the_readme_goes_from_a_csv_to_a_picture_and_python_takes_over(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for command in re.findall("^acssm (.*)", "".join(blocks("README.md", "sh")), re.M):
-        words = shlex.split(command, comments=True)
-        assert cli.main(words + ["--epochs", "3"] * (words[0] == "fit")) == 0
+    forecast, example = re.findall("^acssm (.*)", "".join(blocks("README.md", "sh")), re.M)
+    assert cli.main(shlex.split(example, comments=True)) == 0
+    assert cli.main([*shlex.split(forecast), "--save", "model"]) == 0
     assert Path("forecast.png").read_bytes().startswith(b"\x89PNG")
 
     names = run_python("docs/tables.md")
     pd.testing.assert_frame_equal(names["ahead"], names["same"])
     np.testing.assert_allclose(pd.read_csv("forecast.csv")["q50"], names["ahead"]["q50"])
     assert names["now"]["mean"][0] == 11.5
-    assert names["model"].scores["forecast"]["relative_mae"] < 0.8
+    # The value a day earlier has 0.53 times the last value's error.
+    assert names["scores"]["backtest"]["relative_mae"] < 0.45
+
+    names = run_python("README.md")
+    assert names["hourly"].notna().all(axis=None) and "q90" in names["ahead"]
+    assert (names["slope"] < 0).all()
 
 
-def test_the_readmes_scan_has_a_gradient():
-    assert (run_python("README.md")["slope"] < 0).all()
+@pytest.mark.parametrize(
+    ("name", "holds"),
+    [
+        ("shops_with_promotions", lambda lift, error: abs(lift - 0.8) < 0.1 and error < 0.07),
+        ("patients_with_doses", lambda ratio, risk_gap: abs(ratio - 2) < 0.4 and risk_gap > 0.15),
+        ("sensors_with_outages", lambda error, line_error: error < 0.7 * line_error),
+    ],
+)
+def test_a_worked_example_finds_the_truth_and_prints_what_its_page_shows(
+    name, holds, tmp_path, monkeypatch, capsys
+):
+    def words(text):
+        return re.findall("[A-Za-z]{4,}", text)
+
+    monkeypatch.chdir(tmp_path)
+    assert holds(**runpy.run_path(ROOT / f"examples/{name}.py")["main"]())
+    assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
+    # The last digits, and so what the fit says of itself, may differ between machines.
+    results = capsys.readouterr().out.partition("\n\n")[2]
+    shown = [block.partition("\n\n")[2] for block in blocks("docs/examples.md", "text")]
+    assert words(results) in map(words, shown)
 
 
 def test_the_api_page_runs():

@@ -19,7 +19,7 @@ from acssm_jax.series import baselines
 from acssm_jax.series.cycles import find_cycles, typical_step
 from acssm_jax.series.hiding import Episode
 from acssm_jax.series.ragged import Series, ranges
-from acssm_jax.tables import Span, Table
+from acssm_jax.tables import Span, Table, own_step, span_length
 from acssm_jax.tables.report import plural
 
 DEFAULT_ORIGINS, MOST_ORIGINS = 5, 1000
@@ -125,10 +125,9 @@ def _by_horizon(
     table: Table, scored: Scored, lead: Float[np.ndarray, " value"], horizon: float, step: float
 ) -> list[dict[str, Any]]:
     """The scores of the leads up to each of a few bounds, and past the one before."""
-    slack = _slack(table, step)
-    # The median month or year is not the average one, so the step is fitted to the horizon.
-    steps = max(round(horizon / step), 1)
-    step = horizon / steps if abs(horizon / steps - step) <= slack else step
+    slack, own = _slack(table, step), own_step(table)
+    # The table's own step is a round one, and business days are grouped by the days between.
+    step = DAY if own == "1B" else span_length(own, table.schema)
     width = step * max(math.ceil((horizon - slack) / step / MOST_LEADS), 1)
     group = np.maximum(np.ceil((lead - slack) / width), 1)
     rows = []
