@@ -18,7 +18,7 @@ COMMENT_MARK = re.compile(rf"{COMMENT}+\s*")
 class Header(NamedTuple):
     """A row that may be the header. A larger `fit` is likelier."""
 
-    fit: tuple[int, bool, int]  # wanted names found, whether it is no comment, and cells of words
+    fit: tuple[int, bool, int]  # wanted names found, words that are no comment, and cells of words
     row: int
 
 
@@ -35,9 +35,10 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> Header:
         first = row[0] if row else ""
         bare = COMMENT_MARK.sub("", first)
         found = names.intersection(fold(unguard(cell)) for cell in (bare, *row))
-        return len(found), bare == first, sum(any(map(str.isalpha, cell)) for cell in row)
+        words = sum(any(map(str.isalpha, cell)) for cell in row)
+        return len(found), bare == first and words > 0, words
 
-    fits = [fit(row) for row in rows] or [(0, True, 0)]
+    fits = [fit(row) for row in rows] or [(0, False, 0)]
     return Header(max(fits), fits.index(max(fits)))
 
 

@@ -18,7 +18,7 @@ def first_roles(sheet: Sheet, columns: Columns) -> Columns:
     source = sheet.source
     roles: dict[str, Any] = _keys(sheet, columns)
     variables = everything = sheet.names
-    if columns.variable and columns.value:
+    if columns.variable is not None and columns.value is not None:
         roles["variable"] = require(columns.variable, sheet.names, source, "variable")
         roles["value"] = require(columns.value, sheet.names, source, "value")
         if columns.values or columns.set_aside:
@@ -28,7 +28,7 @@ def first_roles(sheet: Sheet, columns: Columns) -> Columns:
         roles[role] = require_all(getattr(columns, role), everything, source, role)
     for role in ("target", "outcome"):
         name = getattr(columns, role)
-        roles[role] = name and require(name, everything, source, role)
+        roles[role] = None if name is None else require(name, everything, source, role)
     noun = "variable" if columns.variable else "column"
     values = require_all(columns.values, variables, source, "values", noun)
     roles["values"] = tuple(name for name in values if name != roles["target"])

@@ -87,6 +87,9 @@ REFUSALS = [
     (gzip.compress(b"t,x\n1,5\n")[:-9], {}, "damaged gzip"),
     (b"PAR1\x15cut short", {}, "damaged Parquet"),
     (b"PK\x03\x04cut short", {}, "cannot be read as a workbook"),
+    ("t,x\n1,5\n", {"outcome": ""}, 'no column "" for --outcome'),
+    ("t,x\n1,5\n", {"variable": "x", "value": ""}, 'no column "" for --value'),
+    ("# only a comment\n", {}, 'no column "t"'),
     ([[1, 5]], {}, "or the like, not list"),
 ]
 
