@@ -134,7 +134,7 @@ def test_an_unseen_category_and_an_unused_column_get_notes_and_an_answer(dosing,
     np.testing.assert_allclose(found["q50"], dosing.predict(past, at=plan)["q50"], rtol=0.1)
 
 
-def test_pandas_and_polars_frames_give_the_same_answer(past, plan):
+def test_pandas_and_polars_frames_give_the_same_answer(study, past, plan):
     polars = pytest.importorskip("polars")
 
     def answer(convert):
@@ -146,6 +146,7 @@ def test_pandas_and_polars_frames_give_the_same_answer(past, plan):
         return frame.astype({name: object for name in ("meal", "ward") if name in frame})
 
     expected = answer(lambda frame: frame)
+    assert expected.merge(study).eval("abs(q50 - level)").mean() < 1
     for convert in (as_objects, lambda frame: polars.DataFrame(frame.to_dict("list"))):
         pd.testing.assert_frame_equal(answer(convert), expected)
 
@@ -161,3 +162,17 @@ def test_the_command_writes_and_draws_outcomes_with_class_names_as_text(dosing, 
     np.testing.assert_allclose(found["probability"], dosing.outcome(past)["probability"])
     # As mathematics, the name would be set in italics.
     assert "$low$ -->" in plot.read_text() and "Oblique" not in plot.read_text()
+
+
+def test_an_input_that_acts_late_and_fades_by_a_static_size_is_learned():
+    rng, day = np.random.default_rng(0), np.arange(134)
+    lag, sizes = day[:, None] - day, rng.choice(["small", "medium", "large"], 30)
+    pushes, noise = rng.random((30, 134)) < 0.12, rng.normal(0, 1, (30, 134))
+    gain = pd.Series(sizes).map({"small": 5, "medium": 10, "large": 20}).to_numpy()
+    values = 50 + gain[:, None] * (pushes @ np.where(lag >= 2, 0.6 ** (lag - 2.0), 0).T) + noise
+    keys = {"id": np.repeat(range(30), 134), "day": np.tile(day, 30), "size": np.repeat(sizes, 134)}
+    table = pd.DataFrame(keys | {"push": pushes.ravel(), "y": values.ravel()})
+    past, later = table[table["day"] < 120], table[table["day"] >= 120]
+    model = acssm_jax.fit(past, id="id", time="day", known="push", static="size", quiet=True)
+    found = model.forecast(past, horizon=14, future=later[["id", "day", "push"]])
+    assert abs(found["q50"] - later["y"].to_numpy()).mean() < 1.3 * abs(noise[:, 120:]).mean()
