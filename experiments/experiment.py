@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import pyarrow as pa
 from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
@@ -14,6 +15,7 @@ from acssm_jax.files import local_path, replacing, save_picture, write_json
 from acssm_jax.training.loop import Trained, train
 from acssm_jax.training.optimizers import Settings
 from experiments import scoring
+from experiments.contests import CONTESTS, Contest
 from experiments.protocol import Protocol
 from experiments.provenance import provenance
 from experiments.workdir import claimed, fingerprint
@@ -22,6 +24,12 @@ from experiments.workdir import claimed, fingerprint
 def settings_of(config: ConfigDict) -> Settings:
     """The config's training settings."""
     return Settings(config.epochs, config.batch_size, config.seed, **config.training.to_dict())
+
+
+def protocol_of(config: ConfigDict, dataset: Dataset) -> Protocol:
+    """The config's task on the data set: a contest, or one of the paper's kind."""
+    kind = CONTESTS[config.task] if config.protocol == "contest" else Protocol
+    return kind(config, dataset)
 
 
 def fit(protocol: Protocol, workdir: Path) -> Trained:
@@ -34,29 +42,73 @@ def fit(protocol: Protocol, workdir: Path) -> Trained:
     episode = protocol.scored_episode(valid.series)
 
     def validate(params: PyTree) -> float:
-        return scoring.error(scoring.run_model(model, params, valid, episode))
+        outcome = scoring.run_model(model, params, valid, episode, protocol.scoring_buckets)
+        return protocol.error(outcome) if isinstance(protocol, Contest) else scoring.error(outcome)
 
     keep_last = protocol.config.protocol == "paper"
     return train(model, draw, settings, workdir, validate, keep_last=keep_last, fingerprint=data)
 
 
-def _write(workdir: Path, protocol: Protocol, trained: Trained, outcome: scoring.Outcome) -> None:
+def _scored(protocol: Protocol, outcome: scoring.Outcome) -> tuple[dict[str, Any], pa.Table]:
+    """The scores of the model and of the baselines, and the table of predictions."""
+    if isinstance(protocol, Contest):
+        table = protocol.table(outcome)
+        test, baselines = protocol.scores(table.to_pandas()), protocol.baselines(outcome.part)
+    else:
+        table = scoring.prediction_table(protocol, outcome)
+        test = scoring.model_scores(protocol, outcome)
+        baselines = scoring.baseline_scores(protocol, outcome.part, outcome.episode)
+    return {"test": test, "baselines": baselines}, table
+
+
+def _write(
+    workdir: Path, protocol: Protocol, trained: Trained, outcome: scoring.Outcome, table: pa.Table
+) -> None:
     # Imported late, so that they do not delay the first training step.
     import pyarrow.parquet
 
     from experiments import pictures
 
     with replacing(workdir / "predictions.parquet") as scratch:
-        pyarrow.parquet.write_table(scoring.prediction_table(protocol, outcome), scratch)
+        pyarrow.parquet.write_table(table, scratch)
     save_picture(pictures.learning_curve(trained.history), workdir / "learning_curve.png")
     save_picture(pictures.predictions(protocol, outcome), workdir / "predictions.png")
 
 
-def run(config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "") -> dict[str, Any]:
-    """Train or resume, score the test part once, and return what `metrics.json` holds."""
+def run(
+    config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "", note: str = ""
+) -> dict[str, Any]:
+    """Train or resume, score the test part once, and write the work folder's files.
+
+    Args:
+        config: what a config file's `get_config` returns.
+        dataset: the config's data set, in the config's fold.
+        workdir: where checkpoints and results go. A run that it holds is resumed.
+        command: the command line to record.
+        note: what a reader of the scores must know, such as that the split is a stand-in.
+
+    Returns:
+        What `metrics.json` holds.
+
+    Raises:
+        InputError: if a setting is wrong, the work folder holds another run or other files, or
+            the loss is not finite.
+
+    Example:
+        >>> import tempfile
+        >>> import acssm_datasets
+        >>> from experiments.configs import pendulum
+        >>> config = pendulum.get_config("exact")
+        >>> config.update_from_flattened_dict({"epochs": 1, "data.most_series": 5})
+        >>> config.network.update(width=8, coordinates=2, layers=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     metrics = run(config, acssm_datasets.load("acssm_pendulum"), Path(folder))
+        >>> sorted(metrics["test"])
+        ['coverage_90', 'crps', 'mae', 'mse']
+    """
     workdir = local_path(workdir)
     with claimed(workdir, config) as config:
-        protocol = Protocol(config, dataset)
+        protocol = protocol_of(config, dataset)
         trained = fit(protocol, workdir)
         test = protocol.part("test")
         episode = protocol.scored_episode(test.series)
@@ -64,10 +116,14 @@ def run(config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "") 
             raise InputError(
                 "the task leaves no test value to score. Check data.cut_time or cut_step."
             )
-        outcome = scoring.run_model(protocol.model(), trained.params, test, episode)
+        outcome = scoring.run_model(
+            protocol.model(), trained.params, test, episode, protocol.scoring_buckets
+        )
+        scores, table = _scored(protocol, outcome)
         seconds = [record["seconds"] for record in trained.history]
         metrics = {
             **{name: config[name] for name in ("dataset", "task", "model", "protocol", "seed")},
+            "fold": config.data.get("fold", 0),
             "epochs": len(trained.history),
             "reported_epoch": trained.epoch,
             "scored_part": "valid" if config.tune else "test",
@@ -75,13 +131,13 @@ def run(config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "") 
             "train_seconds": sum(seconds),
             "seconds_per_epoch": statistics.median(seconds),
             "series": {name: len(records) for name, records in protocol.records.items()},
-            "test": scoring.model_scores(protocol, outcome),
-            "baselines": scoring.baseline_scores(protocol, test, episode),
+            **scores,
+            **({"note": note} if note else {}),
             "command": command,
             **provenance(),
             "config": config.to_dict(),
         }
         if jax.process_index() == 0:
-            _write(workdir, protocol, trained, outcome)
+            _write(workdir, protocol, trained, outcome, table)
             write_json(workdir / "metrics.json", metrics)
     return metrics

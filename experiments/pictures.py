@@ -25,7 +25,7 @@ def learning_curve(history: list[dict[str, float]]) -> Figure:
     return figure
 
 
-def _band(axes: Axes, outcome: Outcome, series: int, output: int) -> None:
+def _band(axes: Axes, outcome: Outcome, series: int, output: int, is_input: bool) -> None:
     part, episode, prediction = outcome
     queries = slice(*episode.query_offsets[series : series + 2])
     time, quantiles = (
@@ -37,7 +37,6 @@ def _band(axes: Axes, outcome: Outcome, series: int, output: int) -> None:
     )
     axes.plot(time, prediction.mean[queries, output], lw=1, label="mean")
     rows = np.arange(*part.series.offsets[series : series + 2])
-    is_input = part.series.values is part.series.targets
     shown = episode.shown[rows, output] if is_input else np.zeros(len(rows), bool)
     for picked, color, label in ((rows[shown], "black", "shown"), (rows[~shown], "C3", "hidden")):
         if len(picked):
@@ -57,7 +56,7 @@ def _bands(protocol: Protocol, outcome: Outcome) -> Figure:
     figure = Figure(figsize=(4.2 * len(series), 0.6 + 1.7 * len(outputs)), layout="constrained")
     grid = figure.subplots(len(outputs), len(series), sharex=True, squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
-        _band(axes, outcome, int(series[column]), int(outputs[row]))
+        _band(axes, outcome, int(series[column]), int(outputs[row]), protocol.forecasts)
         grid[0, column].set_title(outcome.part.ids[series[column]])
         grid[row, 0].set_ylabel(protocol.outputs[outputs[row]])
     figure.supxlabel(f"time ({protocol.dataset.time_unit}); values are on the scored scale")
@@ -78,7 +77,7 @@ def _frames(protocol: Protocol, outcome: Outcome) -> Figure:
         axes.set(title=f"{series.time[row]:g}", xticks=[], yticks=[])
     for output, name in enumerate(protocol.outputs):
         axes = figure.add_subplot(grid[1 + output, :], ylabel=name)
-        _band(axes, outcome, 0, output)
+        _band(axes, outcome, 0, output, is_input=False)
     axes.set_xlabel(f"time ({protocol.dataset.time_unit})")
     axes.legend(ncols=3)
     return figure
@@ -93,7 +92,7 @@ def _confusion(protocol: Protocol, outcome: Outcome) -> Figure:
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     figure = Figure(figsize=(7, 6), layout="constrained")
     axes = figure.add_subplot(
-        xlabel="predicted", ylabel="true", title="Time points, shaded by share of row"
+        xlabel="predicted", ylabel="true", title="Counts, shaded by share of row"
     )
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     axes.set_xticks(range(len(classes)), classes, rotation=35, ha="right")

@@ -23,7 +23,7 @@ from acssm_jax.series.ragged import (
 from acssm_jax.training.models import Model, build_model
 
 Records = list[dict[str, Any]]
-FORECASTS = ("extrapolation", "interpolation")
+FORECASTS = ("extrapolation", "interpolation", "tpatchgnn", "csdi")
 
 
 class Part(NamedTuple):
@@ -36,7 +36,8 @@ class Part(NamedTuple):
     scaling: Scaling
 
 
-def _joined(records: Records, name: str, missing: np.ndarray | None = None) -> np.ndarray:
+def joined(records: Records, name: str, missing: np.ndarray | None = None) -> np.ndarray:
+    """All rows of the records' array `name`, or `missing` if they have none of that name."""
     if missing is not None and name not in records[0]:
         return missing
     return np.concatenate([record[name] for record in records])
@@ -49,6 +50,9 @@ def _identity(count: int) -> Scaling:
 class Protocol:
     """Everything here is fitted to the training records. The others are read only by `part`."""
 
+    # The most padded shapes to predict in. Each saves padding and costs a compilation.
+    scoring_buckets = 1
+
     def __init__(self, config: ConfigDict, dataset: Dataset) -> None:
         self.config, self.dataset = config, dataset
         self.forecasts = config.task in FORECASTS
@@ -59,7 +63,7 @@ class Protocol:
             test = valid
         elif config.data.train_on_valid:
             train = train + valid
-        selects = config.protocol == "strict" or config.tune
+        selects = config.protocol != "paper" or config.tune
         self.records = {"train": train, "valid": valid if selects else [], "test": test}
         if not (train and test and (valid or not selects)):
             raise InputError(f"{config.data.builder} has an empty part. It needs more series.")
@@ -76,9 +80,9 @@ class Protocol:
         self.train = self.part("train")
 
     def _raw(self, records: Records) -> tuple[np.ndarray, Float[np.ndarray, "row output"]]:
-        values = _joined(records, "values")
+        values = joined(records, "values")
         none = np.zeros((len(values), 0), np.float32)
-        return values, values if self.forecasts else _joined(records, "targets", none)
+        return values, values if self.forecasts else joined(records, "targets", none)
 
     def _own_scale(self, targets: Float[np.ndarray, "row output"]) -> Scaling:
         if not self.config.data.min_max:
@@ -104,8 +108,8 @@ class Protocol:
             values = targets
         elif self._inputs:
             values = self._inputs.apply(values)
-        time = _joined(records, "time").astype(np.float64)
-        labels = _joined(records, "labels", np.full(len(time), -1, np.int32))
+        time = joined(records, "time").astype(np.float64)
+        labels = joined(records, "labels", np.full(len(time), -1, np.int32))
         offsets = offsets_of(np.array([len(record["time"]) for record in records]))
         covariates = cycle_encoding(time, self.config.data.periods)
         series = Series(offsets, time, values, targets, labels, covariates)
@@ -113,6 +117,9 @@ class Protocol:
 
     def model(self) -> Model:
         """The config's model, sized for the data."""
+        return build_model(self.config.model, self._model_fields())
+
+    def _model_fields(self) -> dict[str, Any]:
         fields = self.config.network.to_dict()
         fields |= {"outputs": len(self.outputs), "classes": len(self.dataset.classes)}
         if self.config.model == "exact":
@@ -123,7 +130,7 @@ class Protocol:
                 # The mean's error counts as it does in the score, which pools the variables.
                 weights = self.train.scaling.scale**2
                 fields["error_weights"] = (0.1 + weights / weights.mean()).round(3).tolist()
-        return build_model(self.config.model, fields)
+        return fields
 
     def _cut(self, series: Series) -> Float[np.ndarray, " series"]:
         """The time from which each series is hidden."""

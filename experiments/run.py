@@ -3,7 +3,8 @@
 python -m experiments.run --config=experiments/configs/NAME.py[:WORDS] [--config.FIELD=VALUE]
 
 NAME is physionet, ushcn, activity or pendulum. WORDS, comma-separated, pick the task
-(extrapolation, interpolation), the model (amortized, exact) and the protocol (paper, strict).
+(extrapolation, interpolation), the model (amortized, exact), the protocol (paper, strict) and the
+paper's own training (paper_recipe), or else a contest (tpatchgnn, csdi, mortality).
 """
 
 import re
@@ -112,6 +113,9 @@ def main(_: list[str]) -> None:
 
     config = CONFIG.value
     words = [config.dataset, config.task, config.model, config.protocol, f"seed{config.seed}"]
+    fold = config.data.get("fold", 0)
+    words += [f"fold{fold}"] * (config.protocol == "contest" or fold > 0)
+    words += ["paper_recipe"] * (config.get("recipe") == "paper_recipe")
     workdir = chosen_workdir or Path("runs", "-".join(words + ["tune"] * config.tune))
     # A bad setting or work folder is refused before any data is prepared.
     experiment.settings_of(config)
@@ -121,11 +125,15 @@ def main(_: list[str]) -> None:
         x for x in _joined(sys.argv[1:]) if not re.match("--(workdir|data_dir|coordinator)=", x)
     ]
     command = shlex.join(["python", "-m", "experiments.run", *given])
-    dataset = acssm_datasets.load(config.data.builder, data_dir)
-    metrics = experiment.run(config, dataset, workdir, command)
+    dataset, note = acssm_datasets.load_fold(config.data.builder, fold, data_dir)
+    if note:
+        print(f"note: {note}", file=sys.stderr)
+    metrics = experiment.run(config, dataset, workdir, command, note)
     if jax.process_index() == 0:
         print(f"\n{', '.join(words)}, on the {metrics['scored_part']} part:")
         print(scoring.side_by_side(config.model, metrics["test"], metrics["baselines"]))
+        if note:
+            print(f"\n{note}")
         print(f"\nScores, predictions and pictures are in {workdir}")
 
 

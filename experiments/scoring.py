@@ -36,9 +36,11 @@ class Outcome(NamedTuple):
         return self.part.series.labels[self.episode.asked]
 
 
-def run_model(model: Model, params: PyTree, part: Part, episode: Episode) -> Outcome:
-    """Predict an episode of a part."""
-    found = predict(model, params, episode)
+def run_model(
+    model: Model, params: PyTree, part: Part, episode: Episode, buckets: int = 1
+) -> Outcome:
+    """Predict an episode of a part, in up to `buckets` padded shapes."""
+    found = predict(model, params, episode, buckets)
     offset, scale = part.scaling
     quantiles = np.asarray(found.quantiles)  # The largest array of a run, so it changes in place.
     quantiles *= scale[:, None]

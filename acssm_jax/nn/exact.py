@@ -10,13 +10,16 @@ from acssm_jax.core.moments import Moments
 from acssm_jax.errors import InputError
 from acssm_jax.nn import likelihoods
 from acssm_jax.nn.batch import Answers, Context, Prediction, Queries
+from acssm_jax.nn.cells import CellDecoder, Cells, sample_cells
 from acssm_jax.nn.encoders import ConvEncoder
-from acssm_jax.nn.exact_layers import ExactLayer, VariableLayer
-from acssm_jax.nn.quantiles import QuantileDecoder, Readout, soften, unsoften
+from acssm_jax.nn.exact_layers import SMOOTHER, ExactLayer, VariableLayer
+from acssm_jax.nn.quantiles import Estimates, QuantileDecoder, Readout, soften, unsoften
 from acssm_jax.nn.tracks import Track, real_parts
 
 # The filtered moments of every track at the last row: all that a live stream keeps.
 State = list[Moments]
+# The mean's error is squared up to this many standard units, so that no wild value steers it.
+SQUARED_UP_TO = 10
 
 
 class ExactModel(nn.Module):
@@ -24,6 +27,15 @@ class ExactModel(nn.Module):
 
     Inputs are standardised. If `echo`, the first outputs are the input variables. See
     docs/models.md for the other fields.
+
+    Example:
+        >>> from acssm_jax.nn import from_grid
+        >>> time, values = jnp.array([[0.5, 1.0, 4.0]]), jnp.array([[[0.2], [0.4], [jnp.nan]]])
+        >>> context, queries = from_grid(time, values, ~jnp.isnan(values))
+        >>> model = ExactModel(outputs=1, width=8, coordinates=4, decoder_width=8)
+        >>> params = jax.jit(model.init)(jax.random.key(0), context, queries)
+        >>> jax.jit(model.apply)(params, context, queries).quantiles.shape
+        (1, 3, 1, 7)
     """
 
     outputs: int
@@ -46,10 +58,22 @@ class ExactModel(nn.Module):
     # How much the squared error of each output's mean counts, beside its quantile loss.
     error_weights: tuple[float, ...] = (0.5,)
     dtype: str = "float32"
+    # How much each output counts in the loss, both terms alike.
+    output_weights: tuple[float, ...] = (1.0,)
+    # Whether the variables' own coordinates learn their rates. If not, a step is much cheaper.
+    learn_filters: bool = True
+    # If not zero, networks read each average as its distance from the held value, times this.
+    contrast: float = 0.0
+    # If not zero, the width of one decoder that all variables share.
+    cell_width: int = 0
+    # With that decoder, how many of a series' known cells a loss samples. Zero takes every cell.
+    training_cells: int = 0
 
     def setup(self) -> None:
         if self.scheme not in ("history", "full"):
             raise InputError(f"scheme is {self.scheme!r}; use 'history' or 'full'")
+        if self.training_cells and not self.cell_width:
+            raise InputError("training_cells needs a cell_width. Set one, or set it to 0.")
         self.inner_scheme = "history" if self.streaming else self.scheme
         self.variable_layer = VariableLayer(self.time_scales, self.cycles)
         self.image_encoder = ConvEncoder(self.width, dtype=self.dtype)
@@ -65,39 +89,72 @@ class ExactModel(nn.Module):
             ExactLayer(self.coordinates, *settings, read=layer < self.layers - 1)
             for layer in range(self.layers)
         ]
-        self.decoder = QuantileDecoder(
-            self.outputs,
-            self.classes,
-            self.decoder_width,
-            self.decoder_depth,
-            self.dropout,
-            self.dtype,
-        )
+        size, options = (self.decoder_width, self.decoder_depth), (self.dropout, self.dtype)
+        self.decoder = QuantileDecoder(self.outputs, self.classes, *size, *options)
+        self.cell_decoder = CellDecoder(self.classes, *size, self.cell_width, *options)
 
     def __call__(self, context: Context, queries: Queries) -> Prediction:
-        """The predictive distribution at each query."""
+        """Predict.
+
+        Args:
+            context: what was observed.
+            queries: the times to predict at.
+
+        Returns:
+            The predictive distribution at each query.
+
+        Raises:
+            InputError: if the model's fields do not suit each other, or the data.
+        """
         return self._predict(self.tracks(context), queries)
 
     def loss(
         self, context: Context, queries: Queries, answers: Answers
     ) -> dict[str, Float[Array, " batch"]]:
-        """Each series' `loss`, and its terms."""
-        readout = self._read(self.tracks(context), queries)
+        """Score the predictions. A "dropout" key turns dropout on, and varies the sampled cells.
+
+        Args:
+            context: what was observed.
+            queries: the times to predict at.
+            answers: the truth there.
+
+        Returns:
+            Each series' `loss`, and the `quantile`, `error` and `label` terms that it sums.
+        """
         truth = likelihoods.known_values(answers)
+        weights = answers.weights * np.array(self.output_weights, np.float32)[None, None]
+        error_weights = jnp.broadcast_to(np.array(self.error_weights, np.float32), truth.shape)
+        cells = None
+        if self.training_cells:
+            start = jax.random.uniform(self.make_rng("dropout")) if self.has_rng("dropout") else 0.5
+            cells, each = sample_cells(weights, self.training_cells, start)
+            weights = each[:, None] * (cells.of(weights) > 0)
+            truth, error_weights = cells.of(truth), cells.of(error_weights)
+            truth, weights, error_weights = (x[..., None] for x in (truth, weights, error_weights))
+        readout = self._read(self.tracks(context), queries, cells)
         quantile = likelihoods.quantile_loss(readout.quantiles, soften(truth))
-        # Squared, but linear from ten standard units on, so that no wild value steers the mean.
         error = jnp.abs(unsoften(readout.mean) - truth)
-        error = jnp.minimum(error, 10) * (2 * error - jnp.minimum(error, 10))
-        error *= np.array(self.error_weights, np.float32)[None, None]
+        capped = jnp.minimum(error, SQUARED_UP_TO)
         terms = {
-            "quantile": (quantile * answers.weights).sum(axis=(1, 2)),
-            "error": (error * answers.weights).sum(axis=(1, 2)),
+            "quantile": (quantile * weights).sum(axis=(1, 2)),
+            "error": (capped * (2 * error - capped) * error_weights * weights).sum(axis=(1, 2)),
             "label": likelihoods.categorical_loss(readout.logits[None], answers),
         }
         return {"loss": terms["quantile"] + terms["error"] + terms["label"], **terms}
 
     def advance(self, context: Context, state: State | None = None) -> State:
-        """Carry the filter over more rows. With a `state`, the first `dt` counts from its row."""
+        """Carry the filter over more rows.
+
+        Args:
+            context: the new rows. With a `state`, the first `dt` counts from that state's row.
+            state: what an earlier call returned, or none at the start of the series.
+
+        Returns:
+            The state at each series' last row. Its size does not depend on the series' length.
+
+        Raises:
+            InputError: under the full scheme, unless `streaming` is set.
+        """
         if self.inner_scheme != "history":
             raise InputError(
                 "this model smooths every layer; set streaming=True to carry its state"
@@ -107,7 +164,16 @@ class ExactModel(nn.Module):
         return [jax.tree.map(lambda x: x[:, -1], track.posterior.filtered) for track in tracks]
 
     def resume(self, context: Context, queries: Queries, state: State) -> Prediction:
-        """Predict from a state and the rows that came after it, of which there may be none."""
+        """Predict from a state instead of the whole history.
+
+        Args:
+            context: the rows that came after the state, of which there may be none.
+            queries: the times to predict at, placed among those rows.
+            state: what `advance` returned.
+
+        Returns:
+            The predictive distribution at each query.
+        """
         return self._predict(self.tracks(context, state), queries)
 
     def tracks(self, context: Context, state: State | None = None) -> list[Track]:
@@ -121,11 +187,12 @@ class ExactModel(nn.Module):
             values = jnp.where(context.observed, context.values, 0)
             values = soften(jnp.clip(values, -self.clip, self.clip) if self.clip else values)
             tracks = self.variable_layer(dt, values, context.observed, starts)
+            if not self.learn_filters:
+                tracks = jax.lax.stop_gradient(tracks)
             inputs = [values, context.observed.astype(values.dtype)]
-            for track in tracks:
-                smooth = self.inner_scheme == "full"
-                moments = track.posterior.smoothed if smooth else track.posterior.filtered
-                inputs += real_parts(moments.mean)
+            smooth = self.inner_scheme == "full"
+            moments = [x.posterior.smoothed if smooth else x.posterior.filtered for x in tracks]
+            inputs += self._as_inputs(moments)
         if self.layers:
             inputs.append(jnp.where(present[..., None], context.covariates, 0))
             rows = self.row_encoder(jnp.concatenate(inputs, axis=-1))
@@ -134,27 +201,47 @@ class ExactModel(nn.Module):
             tracks.append(track)
         return tracks
 
-    def _read(self, tracks: list[Track], queries: Queries) -> Readout:
-        own = len(tracks) - self.layers
-        # Of the stack only the top is read: the residual rows bring it all that lies below.
-        read = tracks[:own] + tracks[own:][-1:]
-        moments = [track.at(queries, smooth=self.scheme == "full") for track in read]
-        means = [part for each in moments for part in real_parts(each.mean)]
-        features = [*means, queries.covariates]
+    def _as_inputs(self, own: list[Moments]) -> list[Array]:
+        """The means of the variables' own coordinates, in the form that a network reads."""
+        parts = [part for moments in own for part in real_parts(moments.mean)]
+        if not (self.contrast and parts):
+            return parts
+        held, *averages = jnp.split(parts[0], len(SMOOTHER), axis=-1)
+        return [held, *(_compressed(self.contrast * (x - held)) for x in averages), *parts[1:]]
+
+    def _read(self, tracks: list[Track], queries: Queries, cells: Cells | None = None) -> Readout:
+        smooth, own_tracks = self.scheme == "full", tracks[: len(tracks) - self.layers]
+        own = [track.at(queries, smooth=smooth) for track in own_tracks]
+        features = [*self._as_inputs(own), queries.covariates]
         if self.layers:
-            features.append(jnp.sqrt(moments[-1].var + 1e-4))
+            # Of the stack only the top is read: the residual rows bring it all that lies below.
+            top = tracks[-1].at(queries, smooth=smooth)
+            features[-1:] = [*real_parts(top.mean), queries.covariates, _spread(top.var)]
+        count = own[0].mean.shape[-1] // len(SMOOTHER) if own else 0
+        if self.cell_width and not (self.echo and count == self.outputs):
+            raise InputError("cell_width needs outputs that are the input variables. Set it to 0.")
         if not own:
             return self.decoder(jnp.concatenate(features, axis=-1))
 
-        count = moments[0].mean.shape[-1] // 4
-        # The holding coordinate's variance is a clock: the time to the variable's nearest value.
-        staleness = 0.3 * jnp.log(moments[0].var[..., :count] + 1e-7) + 2
-        features += [staleness, jnp.sqrt(moments[0].var[..., -count:] + 1e-4)]
+        staleness = _staleness(own[0].var[..., :count])
+        certainty = [staleness, _spread(own[0].var[..., -count:])]
+        joined = jnp.concatenate(features + certainty, axis=-1)
         if not self.echo:
-            return self.decoder(jnp.concatenate(features, axis=-1))
-        parts = [part for each in moments[:own] for part in real_parts(each.mean)]
-        estimates = [x for part in parts for x in jnp.split(part, part.shape[-1] // count, axis=-1)]
-        return self.decoder(jnp.concatenate(features, axis=-1), estimates, staleness)
+            return self.decoder(joined)
+        means = _by_kind([part for moments in own for part in real_parts(moments.mean)], count)
+        estimates = Estimates(means, self.variable_layer.first_weights, staleness)
+        if not self.cell_width:
+            return self.decoder(joined, estimates)
+
+        of_cell = _by_kind(self._as_inputs(own), count) + certainty
+        if smooth:
+            # The past alone tells the value before a gap from the one after it.
+            past = own_tracks[0].at(queries, smooth=False)
+            last, recent, *_ = _by_kind([past.mean], count)
+            of_cell += [_compressed((self.contrast or 1) * (x - means[0])) for x in (last, recent)]
+            of_cell.append(_staleness(past.var[..., :count]))
+            estimates = Estimates([*means, last], (*estimates.first_weights, 0.0), staleness)
+        return self.cell_decoder(joined, jnp.stack(of_cell, axis=-1), estimates, cells)
 
     def _predict(self, tracks: list[Track], queries: Queries) -> Prediction:
         readout = self._read(tracks, queries)
@@ -162,3 +249,23 @@ class ExactModel(nn.Module):
         quantiles = unsoften(jnp.stack(readout.quantiles, axis=-1))
         probabilities = nn.softmax(readout.logits) if self.classes else readout.logits
         return Prediction(mean, quantiles, jnp.zeros_like(mean), probabilities)
+
+
+def _by_kind(parts: list[Array], variables: int) -> list[Float[Array, "batch query variable"]]:
+    """Split arrays in which coordinates of several kinds lie side by side."""
+    return [x for part in parts for x in jnp.split(part, part.shape[-1] // variables, axis=-1)]
+
+
+def _staleness(holding_var: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The holding coordinate's variance is a clock. This is its logarithm, of order one."""
+    return 0.3 * jnp.log(holding_var + 1e-7) + 2
+
+
+def _spread(var: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A standard deviation, whose gradient stays finite at a variance of zero."""
+    return jnp.sqrt(var + 1e-4)
+
+
+def _compressed(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Leave small values as they are, and take the root of large ones."""
+    return values * jax.lax.rsqrt(1 + jnp.abs(values))

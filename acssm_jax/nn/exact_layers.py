@@ -12,6 +12,8 @@ from acssm_jax.nn.tracks import Coordinates, Track, real_parts
 
 # Bounds a learned log precision, so that float32 holds the products of precisions.
 LOG_PRECISION_LIMIT = 12.0
+# The weights that make a smoother of a variable's real coordinates, from the holding one on.
+SMOOTHER = (0.1, 0.2, 0.3, 0.4)
 
 
 class ExactLayer(nn.Module):
@@ -20,15 +22,23 @@ class ExactLayer(nn.Module):
     Each row gives every coordinate a potential, `condition` gives the posterior, and a network
     adds what it reads there to the row. A row that is not `observed` has precision 0.
 
-        layer = ExactLayer(coordinates=32, time_scales=(1.0, 100.0), scheme="full")
-        rows, _ = layer.apply(params, dt, rows, observed)
-
     Attributes:
         coordinates: how many latent coordinates there are.
         time_scales: the shortest and longest memory to start from, in the unit of `dt`.
         scheme: "history" reads the filtered posterior and "full" the smoothed one.
         rotate: whether the coordinates oscillate, with learned frequencies.
+        dropout: the share of hidden units to drop when a "dropout" key is given.
+        dtype: that of the networks. The scans stay in float32.
         read: whether to add to the rows. A last layer, of which only the track is used, need not.
+
+    Example:
+        >>> import jax
+        >>> layer = ExactLayer(coordinates=8, time_scales=(1.0, 100.0), scheme="full")
+        >>> dt, rows = jnp.array([[0.5, 3.0, 0.1]]), jnp.ones((1, 3, 16))
+        >>> observed = jnp.array([[True, False, True]])
+        >>> (rows, track), _ = layer.init_with_output(jax.random.key(0), dt, rows, observed)
+        >>> rows.shape, track.posterior.smoothed.mean.shape
+        ((1, 3, 16), (1, 3, 8))
     """
 
     coordinates: int
@@ -47,7 +57,20 @@ class ExactLayer(nn.Module):
         observed: Bool[Array, "batch row"],
         initial: Moments | None = None,
     ) -> tuple[Float[Array, "batch row width"], Track]:
-        """Return the new rows and the posterior. Its last filtered row is the next `initial`."""
+        """Mix the rows over time.
+
+        Args:
+            dt: the time since the row before, or for the first row since `initial`.
+            rows: a vector for each row.
+            observed: which rows count. What the others hold is ignored.
+            initial: the coordinates' law before the first row; by default the stationary one.
+
+        Returns:
+            The new rows, and the posterior. Its last filtered row is the next `initial`.
+
+        Raises:
+            ValueError: if `scheme` is neither "history" nor "full".
+        """
         if self.scheme not in ("history", "full"):
             raise ValueError(f"scheme is {self.scheme!r}; use 'history' or 'full'")
         width, observed = rows.shape[-1], observed[..., None]
@@ -86,6 +109,12 @@ class VariableLayer(nn.Module):
 
     time_scales: tuple[float, float]
     cycles: tuple[float, ...] = ()
+
+    @property
+    def first_weights(self) -> tuple[float, ...]:
+        """A smoother's weight for each kind of coordinate, in the order of `real_parts`."""
+        # A rotating pair returns half of the cosine that it is fed.
+        return SMOOTHER + (1.0,) * len(self.cycles) + (0.0,) * len(self.cycles)
 
     @nn.compact
     def __call__(

@@ -4,7 +4,6 @@ Learned quantiles take whatever skew and tails the data has, and their loss grow
 with an outlier.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -19,6 +18,14 @@ Outputs = Float[Array, "batch query output"]
 
 # Where softening sets in, in standard units.
 KNEE = 3.0
+# Heads are scaled down, so that one optimiser step over all the hidden units is a small change.
+HEAD_SCALE = 1 / 4
+# Parameters of each output are scaled up, so that they settle before the network can overfit.
+QUICK_SCALE = 10
+# Keeps a gap between two quantiles finite.
+LOG_GAP_LIMIT = 4
+# The gaps between neighbouring quantiles of a normal law of half a standard unit.
+FIRST_GAPS = np.diff(NORMAL_SCORES) / 2
 
 
 def soften(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -42,6 +49,16 @@ class Readout(NamedTuple):
     logits: Float[Array, "batch query label"]
 
 
+class Estimates(NamedTuple):
+    """What each variable's own coordinates say of it. The first of `means` is the held value."""
+
+    means: list[Float[Array, "batch query variable"]]
+    # The weight of each in an untrained model's prediction.
+    first_weights: tuple[float, ...]
+    # Grows with the logarithm of the time to the variable's nearest value.
+    staleness: Float[Array, "batch query variable"]
+
+
 class QuantileDecoder(nn.Module):
     """A residual network whose last layer starts at zero."""
 
@@ -54,12 +71,32 @@ class QuantileDecoder(nn.Module):
 
     @nn.compact
     def __call__(
-        self,
-        features: Float[Array, "batch query feature"],
-        estimates: Sequence[Float[Array, "batch query variable"]] = (),
-        staleness: Float[Array, "batch query variable"] | None = None,
+        self, features: Float[Array, "batch query feature"], estimates: Estimates | None = None
     ) -> Readout:
-        """Decode `features`. The first outputs also mix `estimates`, the first a held value."""
+        """Decode `features`. The first outputs also mix the `estimates` of their variables."""
+        hidden = self._hidden(features)
+        shape = self._head(hidden, "shape", 3 + len(FIRST_GAPS), self.outputs)
+        center, skew, log_spread, *log_gaps = (HEAD_SCALE * x for x in shape)
+        median = center
+        if estimates:
+            held, staleness = estimates.means[0], estimates.staleness
+            release, *changes = self._head(hidden, "mix", 1 + len(estimates.means), held.shape[-1])
+            for weight, change, mean in zip(
+                estimates.first_weights, changes, estimates.means, strict=True
+            ):
+                center += self._widened((weight + HEAD_SCALE * change) * mean)
+            # A value that seldom changes has the held one as its median, which a gate copies.
+            to_held = self._widened(held) - center
+            gate = nn.sigmoid(self._trust("median", staleness) - release)
+            median = center + self._widened(gate) * to_held
+            skew += self._widened(nn.sigmoid(self._trust("mean", staleness))) * to_held
+            log_spread += self._widened(0.5 * staleness)
+        quantiles = self._around(median, [log_spread + x for x in log_gaps])
+        return Readout(center + skew, quantiles, self._head(hidden, "labels", 1, self.classes)[0])
+
+    def _hidden(
+        self, features: Float[Array, "batch query feature"]
+    ) -> Float[Array, "batch query width"]:
         drop = nn.Dropout(
             self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")
         )
@@ -67,52 +104,37 @@ class QuantileDecoder(nn.Module):
         for _ in range(self.depth - 1):
             hidden += nn.silu(nn.Dense(self.width, dtype=self.dtype)(drop(hidden)))
         # The norm bounds what the network can add, however strange its input.
-        hidden = drop(nn.RMSNorm(use_scale=False, dtype=self.dtype)(hidden))
+        return drop(nn.RMSNorm(use_scale=False, dtype=self.dtype)(hidden))
 
-        def head(name: str, count: int, size: int) -> list[Array]:
-            if not size:
-                return [jnp.zeros((*hidden.shape[:-1], 0))] * count
-            zeros = nn.initializers.zeros
-            dense = nn.Dense(count * size, kernel_init=zeros, dtype=self.dtype, name=name)
-            return jnp.split(dense(hidden).astype(jnp.float32), count, axis=-1)
+    def _head(self, hidden: Array, name: str, count: int, size: int) -> list[Array]:
+        """`count` linear maps to `size` numbers each, which start at zero."""
+        if not size:
+            return [jnp.zeros((*hidden.shape[:-1], 0))] * count
+        zeros = nn.initializers.zeros
+        dense = nn.Dense(count * size, kernel_init=zeros, dtype=self.dtype, name=name)
+        return jnp.split(dense(hidden).astype(jnp.float32), count, axis=-1)
 
-        def widen(variables: Array) -> Outputs:
-            return jnp.pad(variables, ((0, 0), (0, 0), (0, self.outputs - variables.shape[-1])))
+    def _widened(self, variables: Float[Array, "batch query variable"]) -> Outputs:
+        """Add zeros for the outputs that are not input variables."""
+        return jnp.pad(variables, ((0, 0), (0, 0), (0, self.outputs - variables.shape[-1])))
 
-        def quick(name: str, count: int, size: int) -> Array:
-            """Numbers for each output that settle before the network has had time to overfit."""
-            return 10 * self.param(name, nn.initializers.zeros, (count, 1, 1, size))
+    def _quick(self, name: str, count: int, size: int) -> Float[Array, "count 1 1 size"]:
+        return QUICK_SCALE * self.param(name, nn.initializers.zeros, (count, 1, 1, size))
 
-        def trust(name: str) -> Array:
-            """Each variable's logit for the held value, which falls as that grows stale."""
-            assert staleness is not None
-            level, fall = quick(f"{name}_trust", 2, staleness.shape[-1])
-            return level - 2 - (2 + fall) * staleness
+    def _trust(self, name: str, staleness: Float[Array, "batch query variable"]) -> Array:
+        """Each variable's logit for the held value, which falls as that grows stale."""
+        level, fall = self._quick(f"{name}_trust", 2, staleness.shape[-1])
+        return level - 2 - (2 + fall) * staleness
 
-        # A quarter, so that one optimiser step over all the hidden units is a small change.
-        center, skew, log_spread, *log_gaps = (x / 4 for x in head("shape", 9, self.outputs))
-        median = center
-        if estimates and staleness is not None:
-            count = staleness.shape[-1]
-            release, *changes = head("mix", 1 + len(estimates), count)
-            # A smoother to start from. A rotating pair returns half of the cosine that it is fed.
-            cycles = (len(estimates) - 4) // 2
-            start = [0.1, 0.2, 0.3, 0.4] + [1.0] * cycles + [0.0] * cycles
-            for weight, change, estimate in zip(start, changes, estimates, strict=True):
-                center += widen((weight + change / 4) * estimate)
-            # A value that seldom changes has the held one as its median, which a gate copies.
-            held = widen(estimates[0]) - center
-            median = center + widen(nn.sigmoid(trust("median") - release)) * held
-            skew += widen(nn.sigmoid(trust("mean"))) * held
-            log_spread += widen(0.5 * staleness)
-
-        gaps = np.diff(NORMAL_SCORES) / 2
-        usual = quick("log_gaps", len(gaps), self.outputs) if self.outputs else 0 * gaps
-        steps = [
-            gap * jnp.exp(jnp.minimum(log_spread + x + shift, 4))
-            for gap, x, shift in zip(gaps, log_gaps, usual, strict=True)
+    def _around(self, median: Outputs, log_gaps: list[Outputs]) -> list[Outputs]:
+        """Step out from the median by positive gaps, so that quantiles never cross."""
+        count = len(FIRST_GAPS)
+        usual = self._quick("log_gaps", count, self.outputs) if self.outputs else 0 * FIRST_GAPS
+        gaps = [
+            first * jnp.exp(jnp.minimum(log_gap + shift, LOG_GAP_LIMIT))
+            for first, log_gap, shift in zip(FIRST_GAPS, log_gaps, usual, strict=True)
         ]
         quantiles = [median]
-        for below, above in zip(steps[2::-1], steps[3:], strict=True):
+        for below, above in zip(reversed(gaps[: count // 2]), gaps[count // 2 :], strict=True):
             quantiles = [quantiles[0] - below, *quantiles, quantiles[-1] + above]
-        return Readout(center + skew, quantiles, head("labels", 1, self.classes)[0])
+        return quantiles

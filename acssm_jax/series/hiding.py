@@ -60,6 +60,23 @@ class Episode:
         position = np.arange(len(owner)) - self.query_offsets[owner]
         start = rng.uniform(0.01, 0.99, len(self.series))[owner]
         keep = np.floor((position + 1) / stride + start) > np.floor(position / stride + start)
+        return self._keeping(keep, stride)
+
+    def thinned_by(
+        self, importance: Float[np.ndarray, " query"], most: int, rng: np.random.Generator
+    ) -> Self:
+        """Like `thinned`, but keep up to `most` queries with chances that follow `importance`."""
+        owner = self.series.owner[self.asked]
+        totals = np.bincount(owner, importance, len(self.series))[owner]
+        chance = np.minimum(most * importance / np.where(totals > 0, totals, 1), 1)
+        through = np.cumsum(chance) + rng.random(len(self.series))[owner]
+        keep = np.floor(through) > np.floor(through - chance)
+        return self._keeping(keep, 1 / np.where(keep, chance, 1))
+
+    def _keeping(
+        self, keep: Bool[np.ndarray, " query"], stride: Float[np.ndarray, " query"]
+    ) -> Self:
+        """Keep some queries, each of which stands for `stride` of them."""
         return dataclasses.replace(
             self,
             asked=self.asked[keep],
@@ -96,6 +113,13 @@ def hide_half(series: Series, rng: np.random.Generator) -> Episode:
     rank[order] = np.arange(len(order)) - series.offsets[series.owner]
     hidden = rank < series.lengths[series.owner] // 2
     return split_rows(series, ~hidden, hidden)
+
+
+def hide_cells(series: Series, hidden: Bool[np.ndarray, "row variable"]) -> Episode:
+    """Hide single values, and ask for those alone."""
+    rows = np.flatnonzero(hidden.any(axis=1))
+    shown, weight = series.observed & ~hidden, np.ones(len(rows))
+    return Episode(series, shown, rows, weight, counted=hidden[rows], room=series.lengths)
 
 
 def hide_around(

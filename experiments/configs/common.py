@@ -10,7 +10,12 @@ from acssm_jax.training.models import MODELS
 from acssm_jax.training.optimizers import Settings
 
 # Set from the data or at the top level, and so absent from the sections.
-ELSEWHERE = {"outputs", "classes", "echo", "error_weights", "parent", "name", "seed"}
+ELSEWHERE = {
+    *("outputs", "classes", "echo", "error_weights", "output_weights", "parent", "name", "seed")
+}
+# Tasks that later papers defined. Each has its own protocol, and runs the exact model.
+CONTESTS = ("tpatchgnn", "csdi", "mortality")
+CAUSAL = ("extrapolation", "tpatchgnn", "mortality")
 
 
 def _defaults(cls: type) -> dict[str, Any]:
@@ -20,21 +25,65 @@ def _defaults(cls: type) -> dict[str, Any]:
     }
 
 
-def base_config(dataset: str, words: str, tasks: tuple[str, ...]) -> ConfigDict:
-    """Start a config from the comma-separated `words`. The first of each kind is the default."""
-    kinds = {"task": tasks, "model": tuple(MODELS), "protocol": ("paper", "strict")}
+def _chosen(dataset: str, words: str, tasks: tuple[str, ...]) -> dict[str, str]:
+    """The task, model, protocol and recipe that `words` name. The first of each is the default."""
     given = {word.strip() for word in words.split(",")} - {""}
+    kinds = {"task": tasks, "model": tuple(MODELS), "protocol": ("paper", "strict")}
+    kinds["recipe"] = ("quick", "paper_recipe")
+    if contests := sorted(given & set(tasks) & set(CONTESTS)):
+        kinds |= {"model": ("exact",), "protocol": ("contest",), "recipe": ("quick",)}
     known = [word for options in kinds.values() for word in options]
     if unknown := sorted(given - set(known)):
+        if contests:
+            raise InputError(
+                f"the contest {contests[0]} has its own protocol and runs the exact model. Leave "
+                f"out {unknown[0]!r}."
+            )
         raise InputError(f"{dataset} has no word {unknown[0]!r}. Choose from {', '.join(known)}.")
+    chosen = {}
+    for kind, options in kinds.items():
+        named = [word for word in options if word in given] or options[:1]
+        if len(named) > 1:
+            raise InputError(f"{' and '.join(named)} are each a {kind}. Give one of them.")
+        chosen[kind] = named[0]
+    if (chosen["recipe"], chosen["model"]) == ("paper_recipe", "exact"):
+        raise InputError("paper_recipe trains the paper's model. Leave out 'exact'.")
+    return chosen
+
+
+def use_paper_recipe(
+    config: ConfigDict, *, epochs: int, batch_size: int, weight_decay: float = 0.0
+) -> None:
+    """If the config's words ask for it, train as the paper does: Adam at a constant 1e-3."""
+    if config.recipe == "paper_recipe":
+        config.update(epochs=epochs, batch_size=batch_size)
+        config.training.update(optimizer="adam", learning_rate=1e-3, constant_rate=True)
+        config.training.weight_decay = weight_decay
+
+
+def base_config(dataset: str, words: str, tasks: tuple[str, ...]) -> ConfigDict:
+    """Start a config, with every field at its plainest value.
+
+    Args:
+        dataset: a short name, for work folders and tables.
+        words: comma-separated words that pick the task, the model, the protocol and the recipe.
+        tasks: the tasks that this data set offers, the default first.
+
+    Returns:
+        The config, whose `data.builder` is "acssm_" and the name.
+
+    Raises:
+        InputError: if a word is unknown, or two words exclude each other.
+
+    Example:
+        >>> config = base_config("wells", "exact", tasks=("extrapolation", "interpolation"))
+        >>> config.task, config.model, config.protocol
+        ('extrapolation', 'exact', 'paper')
+    """
     config = ConfigDict(
         {"dataset": dataset, "epochs": 1, "seed": 0, "batch_size": 50, "tune": False}
     )
-    for kind, options in kinds.items():
-        chosen = [word for word in options if word in given] or options[:1]
-        if len(chosen) > 1:
-            raise InputError(f"{' and '.join(chosen)} are each a {kind}. Give one of them.")
-        config[kind] = chosen[0]
+    config.update(_chosen(dataset, words, tasks))
 
     forecasts = config.task in ("extrapolation", "interpolation")
     config.data = {
@@ -54,9 +103,13 @@ def base_config(dataset: str, words: str, tasks: tuple[str, ...]) -> ConfigDict:
         "find_cycles": False,
         "season": 0.0,
         "most_series": 0,
+        "fold": 0,
     }
+    if config.protocol == "contest":
+        config.data.builder += f"_{config.task}"
+        config.data.update(static=(), unknown=(), balance=0.0, error_weight=0.5, hidden=(0.1, 0.1))
     config.network = _defaults(MODELS[config.model])
-    config.network.scheme = "history" if config.task == "extrapolation" else "full"
+    config.network.scheme = "history" if config.task in CAUSAL else "full"
     config.training = _defaults(Settings)
     if config.model == "amortized":
         # The paper's likelihood has a variance of 0.01 on the scale that is scored.

@@ -2,11 +2,20 @@
 
 from ml_collections import ConfigDict
 
-from experiments.configs.common import base_config
+from experiments.configs.common import CONTESTS, base_config, use_paper_recipe
+
+DESCRIPTORS = ("Age", "Gender", "Height", "ICUType")
 
 
 def get_config(words: str = "") -> ConfigDict:
-    config = base_config("physionet", words, tasks=("extrapolation", "interpolation"))
+    config = base_config("physionet", words, tasks=("extrapolation", "interpolation", *CONTESTS))
+    if config.protocol == "contest":
+        config.data.periods = (24.0, 192.0)
+        config.network.update(clip=12.0, learn_filters=False)
+        config.training.update(optimizer="muon", learning_rate=5e-3, micro_batch=16)
+        {"tpatchgnn": _tpatchgnn, "csdi": _csdi, "mortality": _mortality}[config.task](config)
+        return config
+
     config.data.update(cut_time=24.0, zero_counts=config.protocol == "paper")
     config.batch_size = 100
     config.training.update(micro_batch=25, optimizer="muon")
@@ -15,6 +24,8 @@ def get_config(words: str = "") -> ConfigDict:
         config.epochs = 20 if config.task == "extrapolation" else 40
         config.network.update(width=24, bases=20, time_scale=0.2)
         config.training.update(learning_rate=6e-3, buckets=4)
+        epochs = 200 if config.task == "extrapolation" else 500
+        use_paper_recipe(config, epochs=epochs, batch_size=100)
     else:
         config.epochs = 8 if config.task == "extrapolation" else 18
         config.data.update(cut_spread=10.0, most_queries=32, periods=(24.0, 192.0))
@@ -24,3 +35,29 @@ def get_config(words: str = "") -> ConfigDict:
             # The second day is mostly noise, which a free network soon learns by heart.
             config.data.drop, config.network.dropout, config.training.weight_decay = 0.1, 0.2, 0.3
     return config
+
+
+def _tpatchgnn(config: ConfigDict) -> None:
+    config.epochs, config.batch_size = 8, 64
+    config.data.update(static=DESCRIPTORS, unknown=(-1.0,), cut_time=24.0, cut_spread=8.0)
+    config.data.update(most_queries=20, balance=0.6, drop=0.05)
+    config.network.update(time_scales=(1.0, 24.0), width=48, coordinates=24, contrast=2.0)
+    config.network.update(decoder_width=96, cell_width=48, training_cells=64, dropout=0.15)
+    config.training.update(weight_decay=0.2, buckets=2, validate_every=8)
+
+
+def _csdi(config: ConfigDict) -> None:
+    config.epochs, config.batch_size = 20, 32
+    config.data.update(hidden=(0.1, 0.3), error_weight=0.05, most_queries=32)
+    config.network.update(time_scales=(1.0, 24.0), width=64, coordinates=32, layers=2, contrast=2.0)
+    config.network.update(decoder_width=128, cell_width=64, training_cells=80)
+    config.training.update(weight_decay=0.1, validate_every=10)
+
+
+def _mortality(config: ConfigDict) -> None:
+    config.epochs, config.batch_size = 8, 128
+    config.data.update(static=(*DESCRIPTORS, "Weight"), cut_time=36.0, most_queries=4)
+    config.data.update(noise=0.2, shift=0.15, drop=0.15)
+    config.network.update(time_scales=(2.0, 48.0), width=48, coordinates=24)
+    config.network.update(decoder_width=128, dropout=0.3)
+    config.training.update(learning_rate=4e-3, weight_decay=0.5, micro_batch=32)

@@ -2,7 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from experiments.configs.common import base_config
+from experiments.configs.common import base_config, use_paper_recipe
 
 YEAR = 365.25
 
@@ -20,6 +20,7 @@ def get_config(words: str = "") -> ConfigDict:
             config.training.update(learning_rate=6e-3, micro_batch=4)
         else:
             config.data.periods = (YEAR, YEAR / 2)
+        use_paper_recipe(config, epochs=500, batch_size=50)
     else:
         config.epochs = 30
         config.batch_size = 16

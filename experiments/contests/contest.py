@@ -1,0 +1,110 @@
+"""What the contests share: static inputs, and scores that come from the table of predictions."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from jaxtyping import Float
+from ml_collections import ConfigDict
+
+from acssm_datasets import Dataset
+from acssm_jax.errors import InputError
+from acssm_jax.series import baselines, hiding, metrics
+from acssm_jax.series.hiding import Episode
+from acssm_jax.series.ragged import means
+from experiments import scoring
+from experiments.contests.inputs import static_covariates
+from experiments.protocol import Part, Protocol, Records
+from experiments.scoring import Outcome, Scores
+
+
+def quantile_column(level: float) -> str:
+    """The name of a quantile's column in the predictions, such as "q05"."""
+    return f"q{round(100 * level):02d}"
+
+
+def _with_static_apart(dataset: Dataset, names: Sequence[str], unknown: Sequence[float]) -> Dataset:
+    """Move the variables `names` from each record's first row to its "static" array."""
+    if absent := [name for name in names if name not in dataset.variables]:
+        raise InputError(f"data.static names {absent[0]!r}, which is not a variable of the data.")
+    static = np.isin(dataset.variables, names)
+
+    def moved(record: dict[str, Any]) -> dict[str, Any]:
+        first = np.fmax.reduce(record["values"][:1, static], initial=np.nan)
+        first[np.isin(first, unknown)] = np.nan
+        return record | {"values": record["values"][:, ~static], "static": first}
+
+    splits = {name: list(map(moved, records)) for name, records in dataset.splits.items()}
+    variables = tuple(name for name in dataset.variables if name not in names)
+    return dataset._replace(splits=splits, variables=variables)
+
+
+def _static(records: Records) -> Float[np.ndarray, "series static"]:
+    return np.stack([record["static"] for record in records])
+
+
+class Contest(Protocol, abc.ABC):
+    """A later paper's protocol. It trains on the train part, and chooses the epoch on valid."""
+
+    # The levels of the quantiles in the table of predictions.
+    levels: Sequence[float] = (0.05, 0.5, 0.95)
+    # The score, of those that `scores` gives, whose lowest value chooses the epoch.
+    chosen_by: str
+
+    def __init__(self, config: ConfigDict, dataset: Dataset) -> None:
+        if config.data.train_on_valid:
+            raise InputError("a contest trains on the train part alone. Unset data.train_on_valid.")
+        apart = _with_static_apart(dataset, config.data.static, config.data.unknown)
+        super().__init__(config, apart)
+
+    @staticmethod
+    @abc.abstractmethod
+    def scores(rows: pd.DataFrame) -> Scores:
+        """The contest's scores, from a table of predictions and nothing else."""
+
+    def part(self, name: str) -> Part:
+        """Scale one part, and give each row its series' static inputs."""
+        part = super().part(name)
+        static = static_covariates(_static(self.records[name]), _static(self.records["train"]))
+        covariates = np.hstack([part.series.covariates, static[part.series.owner]])
+        return part._replace(series=dataclasses.replace(part.series, covariates=covariates))
+
+    def table(self, outcome: Outcome) -> pa.Table:
+        """One row for each scored value, with the quantiles that the scores need."""
+        table = scoring.prediction_table(self, outcome).drop_columns(["q05", "q95"])
+        quantiles = np.asarray(outcome.prediction.quantiles[outcome.episode.scored], np.float64)
+        for level in self.levels:
+            quantile = metrics.value_at(quantiles, np.array(NormalDist().inv_cdf(level)))
+            table = table.append_column(quantile_column(level), pa.array(quantile))
+        return table
+
+    def error(self, outcome: Outcome) -> float:
+        """What the epoch is chosen by."""
+        return self.scores(self.table(outcome).to_pandas())[self.chosen_by]
+
+    def baselines(self, part: Part) -> dict[str, Scores]:
+        """The contest's scores for each naive baseline, which is sure of its one guess."""
+        episode = self._naive_episode(part)
+        query, variable = np.nonzero(episode.scored)
+        rows = pd.DataFrame({"variable": variable})
+        rows["value"] = part.truth[episode.asked[query], variable].astype(np.float64)
+        fallback, found = means(self.train.truth), {}
+        for method in (baselines.last_value, baselines.series_mean, baselines.linear):
+            guess = baselines.naive(method, episode, part.truth, fallback)[query, variable]
+            columns = dict.fromkeys(["mean", *map(quantile_column, self.levels)], guess)
+            found[method.__name__] = self.scores(rows.assign(**columns))
+            del found[method.__name__]["coverage_90"]
+        return found
+
+    def _naive_episode(self, part: Part) -> Episode:
+        return self.scored_episode(part.series)
+
+    def _perturbed(self, episode: Episode, rng: np.random.Generator) -> Episode:
+        data = self.config.data
+        jitter = (data.noise, data.shift, data.drop)
+        return hiding.perturb(episode, *jitter, rng) if any(jitter) else episode
