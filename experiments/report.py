@@ -1,100 +1,180 @@
-"""Make the results table from copies of `metrics.json`, by default those in experiments/results."""
+"""Make the results tables from copies of `metrics.json`, by default experiments/results."""
 
 import argparse
 import json
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from acssm_jax.errors import InputError, without_traceback
 from acssm_jax.files import replacing
+from experiments.published import CONTEST_SCORES, TASKS, ContestScore, Task
 
 RESULTS = Path(__file__).with_name("results")
 START, END = "<!-- report -->\n", "<!-- end of report -->\n"
+MODELS = ("amortized", "exact")
+HIGHER_IS_BETTER = ("accuracy", "auroc", "auprc")
 Run = dict[str, Any]
 
 
-class Task(NamedTuple):
-    """A row of the table. The paper's figures are as it prints them."""
-
-    title: str
-    dataset: str
-    task: str
-    factor: float
-    digits: int
-    paper: str
-    rival: str
+def _runs_of(runs: list[Run], row: Task | ContestScore, **fields: str) -> list[Run]:
+    wanted = {"dataset": row.dataset, "task": row.task, **fields}
+    return [run for run in runs if all(run[name] == value for name, value in wanted.items())]
 
 
-TASKS = [
-    Task("PhysioNet extrapolation, MSE e-2", "physionet", "extrapolation", 1e2, 3,
-         "0.627 ± 0.019", "0.340 (mTAND)"),
-    Task("PhysioNet interpolation, MSE e-2", "physionet", "interpolation", 1e2, 3,
-         "0.116 ± 0.011", "0.182 (CRU)"),
-    Task("USHCN extrapolation, MSE e-2", "ushcn", "extrapolation", 1e2, 3,
-         "0.941 ± 0.014", "1.273 (CRU)"),
-    Task("USHCN interpolation, MSE e-2", "ushcn", "interpolation", 1e2, 4,
-         "0.006 ± 0.001", "0.009 (RKN-Δt)"),
-    Task("Pendulum, MSE e-3", "pendulum", "regression", 1e3, 2,
-         "2.98 ± 0.30", "3.20 (mTAND)"),
-    Task("Activity, accuracy %", "activity", "classification", 1e2, 1,
-         "91.4 ± 0.4", "91.1 (mTAND)"),
-]  # fmt: skip
+def _score(row: Task | ContestScore, scores: dict[str, float]) -> str:
+    """A row's score. The paper reports accuracy, or else the error averaged over samples."""
+    if isinstance(row, ContestScore):
+        return row.score
+    return next(name for name in ("accuracy", "mse_of_samples", "mse") if name in scores)
 
 
-def _figure(scores: dict[str, float]) -> float:
-    """What the paper reports: accuracy, or else the error averaged over samples."""
-    return next(scores[name] for name in ("accuracy", "mse_of_samples", "mse") if name in scores)
+def _naive(row: Task | ContestScore, runs: list[Run]) -> str:
+    """The best baseline, as its mean over the runs."""
+    baselines = runs[0]["baselines"]
+    score = _score(row, next(iter(baselines.values())))
+    means = {x: statistics.mean(run["baselines"][x][score] for run in runs) for x in baselines}
+    best = (max if score in HIGHER_IS_BETTER else min)(means, key=means.__getitem__)
+    return f"{row.factor * means[best]:.{row.digits}f} (`{best}`)"
 
 
-def _naive(task: Task, run: Run) -> str:
-    names = run["baselines"]
-    if run["protocol"] == "strict" and task.task == "interpolation":
-        names = ["linear"]
-    name = min(names, key=lambda name: _figure(run["baselines"][name]))
-    return f"{task.factor * _figure(run['baselines'][name]):.{task.digits}f} (`{name}`)"
-
-
-def _ours(task: Task, runs: list[Run]) -> list[str]:
+def _ours(row: Task | ContestScore, runs: list[Run]) -> str:
+    """The runs' mean and standard deviation, and how many there are."""
     if not runs:
-        return ["", "", ""]
-    figures = [task.factor * _figure(run["test"]) for run in runs]
-    text = f"{statistics.mean(figures):.{task.digits}f}"
+        return ""
+    figures = [row.factor * run["test"][_score(row, run["test"])] for run in runs]
+    text = f"{statistics.mean(figures):.{row.digits}f}"
     if len(runs) > 1:
-        text += f" ± {statistics.stdev(figures):.{task.digits}f} ({len(runs)} seeds)"
+        text += f" ± {statistics.stdev(figures):.{row.digits}f}"
+    if row.task in ("csdi", "mortality"):
+        folds = len({run["fold"] for run in runs})
+        return f"{text} ({folds} of 5 folds{f', {len(runs)} runs' * (len(runs) > folds)})"
+    return f"{text} ({len(runs)} seed{'s' * (len(runs) > 1)})"
+
+
+def _in_band(runs: list[Run]) -> str:
     bands = [run["test"]["coverage_90"] for run in runs if "coverage_90" in run["test"]]
-    minutes = statistics.mean(run["train_seconds"] for run in runs) / 60
-    return [text, f"{statistics.mean(bands):.1%}" if bands else "", f"{minutes:.1f}"]
+    return f"{statistics.mean(bands):.1%}" if bands else ""
+
+
+def _minutes(runs: list[Run]) -> str:
+    seconds = [run["train_seconds"] for run in runs if run["train_seconds"] is not None]
+    return f"{statistics.mean(seconds) / 60:.1f}" if seconds else ""
+
+
+def _markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows] if rows else []
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def table(runs: list[Run]) -> str:
-    """One Markdown table for each protocol."""
-    ours = [x for model in ("amortized", "exact") for x in (f"`{model}`", "in band", "minutes")]
+    """Tabulate the paper's tasks.
+
+    Args:
+        runs: what `read_runs` returns.
+
+    Returns:
+        One Markdown table for each protocol that has a run.
+
+    Example:
+        >>> print(table(read_runs())[:32])
+        | `paper` protocol | The paper |
+    """
+    ours = [x for model in MODELS for x in (f"`{model}`", "in band", "minutes")]
     blocks = []
     for protocol, theirs in (("paper", ["The paper", "Its best rival"]), ("strict", [])):
-        rows = [[f"`{protocol}` protocol", *theirs, "Naive", *ours]]
-        rows.append(["---"] * len(rows[0]))
+        rows = []
         for task in TASKS:
-            key = (task.dataset, task.task, protocol)
-            if found := [r for r in runs if (r["dataset"], r["task"], r["protocol"]) == key]:
-                row = [task.title, *[task.paper, task.rival][: len(theirs)], _naive(task, found[0])]
-                for model in ("amortized", "exact"):
-                    row += _ours(task, [run for run in found if run["model"] == model])
+            if found := _runs_of(runs, task, protocol=protocol):
+                row = [task.title, *[task.paper, task.rival][: len(theirs)], _naive(task, found)]
+                for model in MODELS:
+                    own = _runs_of(found, task, model=model)
+                    row += [_ours(task, own), _in_band(own), _minutes(own)]
                 rows.append(row)
-        if rows[2:]:
-            blocks.append("".join(f"| {' | '.join(row)} |\n" for row in rows))
-    return "\n".join(blocks)
+        blocks.append(_markdown([f"`{protocol}` protocol", *theirs, "Naive", *ours], rows))
+    return "\n".join(filter(None, blocks))
+
+
+def contest_table(runs: list[Run]) -> str:
+    """Tabulate the contests of later papers.
+
+    Args:
+        runs: what `read_runs` returns.
+
+    Returns:
+        A Markdown table with a row for each score that has a run, and under it the runs' notes.
+
+    Example:
+        >>> contest_table([])
+        ''
+    """
+    rows = [
+        [row.title, _naive(row, own), "; ".join(row.published), _ours(row, own), _in_band(own)]
+        for row in CONTEST_SCORES
+        if (own := _runs_of(runs, row))
+    ]
+    notes = sorted({f"\n{run['task']}: {run['note']}\n" for run in runs if "note" in run})
+    return _markdown(["Contest", "Naive", "Published", "`exact`", "in band"], rows) + "".join(notes)
+
+
+def headline_table(runs: list[Run]) -> str:
+    """Tabulate the figures that the README shows.
+
+    Args:
+        runs: what `read_runs` returns.
+
+    Returns:
+        One Markdown table: the paper's tasks on which both models have a run, then the contests.
+
+    Example:
+        >>> headline_table(read_runs()).splitlines()[0]
+        '| Test figure | Naive | Best rival | The paper | Its model, here | Our exact model |'
+    """
+    rows = []
+    for task in TASKS:
+        found = _runs_of(runs, task, protocol="paper")
+        ours = [_ours(task, _runs_of(found, task, model=model)) for model in MODELS]
+        if all(ours):
+            rows.append([task.title, _naive(task, found).split()[0], task.rival, task.paper, *ours])
+    for row in CONTEST_SCORES:
+        if row.score in ("mae", "auroc") and (found := _runs_of(runs, row)):
+            naive = _naive(row, found).split()[0]
+            rows.append([row.title, naive, row.published[-1], "", "", _ours(row, found)])
+    models = ["The paper", "Its model, here", "Our exact model"]
+    return _markdown(["Test figure", "Naive", "Best rival", *models], rows)
+
+
+# What goes between the lines <!-- NAME --> and <!-- end of NAME --> of a page.
+TABLES: dict[str, Callable[[list[Run]], str]] = {
+    "report": table,
+    "contests": contest_table,
+    "headline": headline_table,
+}
 
 
 def read_runs(paths: Sequence[Path] = ()) -> list[Run]:
-    """The runs in these files, or the recorded ones. Each must be scored on the test part, once."""
+    """Read runs that were scored on the test part.
+
+    Args:
+        paths: files like a work folder's `metrics.json`; by default the recorded ones.
+
+    Returns:
+        What each file holds.
+
+    Raises:
+        InputError: if a file is no such run, is scored on the valid part, or repeats another.
+
+    Example:
+        >>> sorted({run["model"] for run in read_runs()})
+        ['amortized', 'exact']
+    """
     runs: dict[tuple, Run] = {}
     for path in paths or sorted(RESULTS.glob("*.json")):
         try:
             run = json.loads(path.read_text(encoding="utf-8"))
             key = tuple(run[name] for name in ("dataset", "task", "model", "protocol", "seed"))
-            part = run["scored_part"]
+            key, part = (*key, run.get("fold", 0)), run["scored_part"]
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is not a run's metrics.json ({error!r})") from None
         if part != "test" or key in runs:
@@ -104,20 +184,38 @@ def read_runs(paths: Sequence[Path] = ()) -> list[Run]:
     return list(runs.values())
 
 
+def filled(page: Path, runs: list[Run]) -> str:
+    """The text of a page, with each table that it marks made anew from `runs`."""
+    text, marked = page.read_text(encoding="utf-8"), False
+    for name, make in TABLES.items():
+        start, end = START.replace("report", name), END.replace("report", name)
+        before, _, rest = text.partition(start)
+        if end in rest:
+            text, marked = before + start + make(runs) + rest[rest.index(end) :], True
+    if not marked:
+        raise InputError(f"{page} needs the lines {START.strip()} and {END.strip()}")
+    return text
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    """Print the table, and put it into a page if asked."""
+    """Print the tables, and put them into pages if asked."""
     parser = argparse.ArgumentParser(prog="python -m experiments.report", description=__doc__)
     parser.add_argument("files", nargs="*", type=Path, metavar="METRICS")
-    parser.add_argument("--write", type=Path, metavar="PAGE", help="such as docs/results.md")
+    parser.add_argument(
+        "--write",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="PAGE",
+        help="such as docs/results.md or README.md; may be given several times",
+    )
     args = parser.parse_args(argv)
-    text = table(read_runs(args.files))
-    print(text, end="")
-    if args.write:
-        before, _, rest = args.write.read_text(encoding="utf-8").partition(START)
-        if END not in rest:
-            raise InputError(f"{args.write} needs the lines {START.strip()} and {END.strip()}")
-        with replacing(args.write) as scratch:
-            scratch.write_text(before + START + text + rest[rest.index(END) :], encoding="utf-8")
+    runs = read_runs(args.files)
+    print("\n".join(filter(None, (table(runs), contest_table(runs)))), end="")
+    for page in args.write:
+        text = filled(page, runs)
+        with replacing(page) as scratch:
+            scratch.write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -42,7 +42,38 @@ class Latent(NamedTuple):
 
 
 class AmortizedModel(nn.Module):
-    """Encoder, attention, GRU, `moments_scan`, sampling, decoder. See docs/models.md."""
+    """Encoder, attention, GRU, `moments_scan`, sampling, decoder: the paper's ACSSM.
+
+    Attributes:
+        outputs: how many numbers to predict at each query.
+        classes: how many classes to predict; 0 for none.
+        scheme: "history" reads only the rows up to a query, and "full" all of them.
+        width: the size of the latent state, and of every hidden layer.
+        bases: how many base matrices the drift mixes.
+        blocks: how many attention blocks there are.
+        encoder_depth: the encoder's hidden layers. Images go through two convolutions instead.
+        decoder_depth: the decoder's hidden layers.
+        dropout: the share of units that attention drops when a "dropout" key is given.
+        time_scale: what time is multiplied by.
+        initial_var: the scale of the initial state's variance.
+        encoder_std: the standard deviation of the noise on the encoding.
+        noise_std: that of the Gaussian likelihood. Zero learns it for each value and time.
+        control_weight: the weight of the control cost in the loss; 1 in the ELBO.
+        potential_weight: the weight of the potential term; 1 in the ELBO.
+        training_samples: the latent samples that a loss averages over.
+        evaluation_samples: those that a prediction averages over.
+        dtype: "float32", or "bfloat16" for the networks. The scan stays in float32.
+
+    Example:
+        >>> from acssm_jax.nn import from_grid
+        >>> time, values = jnp.array([[0.5, 1.0, 4.0]]), jnp.array([[[0.2], [0.4], [jnp.nan]]])
+        >>> context, queries = from_grid(time, values, ~jnp.isnan(values))
+        >>> model = AmortizedModel(outputs=1, width=4, bases=2, blocks=1)
+        >>> key = jax.random.key(0, impl="rbg")
+        >>> prediction, params = jax.jit(model.init_with_output)(key, context, queries)
+        >>> prediction.mean.shape
+        (1, 3, 1)
+    """
 
     outputs: int
     classes: int = 0
@@ -56,7 +87,6 @@ class AmortizedModel(nn.Module):
     time_scale: float = 1.0
     initial_var: float = 10.0
     encoder_std: float = 0.0
-    # Of the Gaussian likelihood. Zero learns it for each value and time.
     noise_std: float = 0.0
     control_weight: float = 1e-6
     potential_weight: float = 1e-8
@@ -78,7 +108,18 @@ class AmortizedModel(nn.Module):
         self.decoder = MLPDecoder(size, self.width, self.decoder_depth, self.dtype)
 
     def __call__(self, context: Context, queries: Queries) -> Prediction:
-        """Predict with one fixed set of draws, shared by all series and times."""
+        """Predict with one fixed set of draws, shared by all series and times.
+
+        Args:
+            context: what was observed.
+            queries: the times to predict at.
+
+        Returns:
+            The predictive distribution at each query.
+
+        Raises:
+            InputError: if `scheme` is unknown, or a series is longer than `LONGEST_SERIES`.
+        """
         half = jax.random.normal(jax.random.key(0), (2, self.evaluation_samples // 2, self.width))
         draws = jnp.concatenate([half, -half], axis=1)[:, :, None, None]
         means, log_std, logits = self._decode_draws(self._steer(context), queries, draws)
@@ -91,7 +132,16 @@ class AmortizedModel(nn.Module):
     def loss(
         self, context: Context, queries: Queries, answers: Answers
     ) -> dict[str, Float[Array, " batch"]]:
-        """Each series' weighted negative ELBO, as `loss`, and its three terms."""
+        """Compute the weighted negative ELBO. It needs a "noise" key.
+
+        Args:
+            context: what was observed.
+            queries: the times to predict at.
+            answers: the truth there.
+
+        Returns:
+            Each series' `loss`, and its `data`, `control` and `potential` terms, unweighted.
+        """
         latent = self._steer(context)
         draws = self._noise(queries.seen.shape[1], 2, self.training_samples)
         means, log_std, logits = self._decode_draws(latent, queries, draws)
@@ -105,7 +155,17 @@ class AmortizedModel(nn.Module):
     def sample(
         self, context: Context, queries: Queries, key: PRNGKeyArray, num_samples: int
     ) -> Float[Array, "sample batch query output"]:
-        """Draw joint paths. The queries rise in time, and include the context's times."""
+        """Draw joint paths.
+
+        Args:
+            context: what was observed.
+            queries: the times of a path. They rise, and include the context's times.
+            key: the source of randomness.
+            num_samples: how many paths to draw for each series.
+
+        Returns:
+            The outputs along each path, with the likelihood's noise.
+        """
         latent = self._steer(context)
         time = take_rows(jnp.pad(context.time, ((0, 0), (1, 0))), queries.seen) + queries.since
         dt = jnp.maximum(jnp.diff(time, prepend=0), 0) * self.time_scale

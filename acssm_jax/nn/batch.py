@@ -20,13 +20,25 @@ else:
 
 
 class Context(NamedTuple):
-    """The rows that hold an observation, in time order, with any padding after them."""
+    """The rows that hold an observation, in time order, with any padding after them.
+
+    Attributes:
+        time: each row's time, from the series' origin.
+        dt: the time since the row before. Differences of float32 times would be too coarse.
+        values: the variables, or an image.
+        observed: one flag for each variable, or one for a whole image. False in padding.
+        covariates: inputs that are known at any time, such as the season.
+
+    Example:
+        >>> values = jnp.array([[[0.2], [jnp.nan], [0.4]]])
+        >>> context, _ = from_grid(jnp.array([[0.5, 1.0, 4.0]]), values, ~jnp.isnan(values))
+        >>> context.dt.tolist(), context.present.tolist()
+        ([[0.5, 3.5, 0.0]], [[True, True, False]])
+    """
 
     time: Float[AnyArray, "batch row"]
-    # Kept beside `time`, whose float32 differences are too coarse late in a long series.
     dt: Float[AnyArray, "batch row"]
     values: Shaped[AnyArray, "batch row *value"]
-    # One flag for each variable, or a single one for a whole image. False throughout padding.
     observed: Bool[AnyArray, "batch row flag"]
     covariates: Float[AnyArray, "batch row covariate"]
 
@@ -37,19 +49,44 @@ class Context(NamedTuple):
 
 
 class Queries(NamedTuple):
-    """The times to predict at, each placed among the context rows."""
+    """The times to predict at, each placed among the context rows.
 
-    # How many context rows lie at or before the query. A smaller count forecasts from earlier.
+    Attributes:
+        seen: how many context rows lie at or before the query. Fewer forecast from earlier.
+        since: the time since the last of those rows, or since the origin if there is none.
+        until: the time until the next context row; zero if there is none that may be read.
+        covariates: as in `Context`, at the query's time.
+
+    Example:
+        A forecast 6 time units after the third row of one series:
+
+        >>> seen, since, until = np.array([[3]]), np.array([[6.0]]), np.array([[0.0]])
+        >>> ahead = Queries(seen, since, until, covariates=np.zeros((1, 1, 0)))
+        >>> ahead.since.shape
+        (1, 1)
+    """
+
     seen: Int[AnyArray, "batch query"]
-    # Time since the last of those rows, or since the origin if there is none.
     since: Float[AnyArray, "batch query"]
-    # Time until the next context row. Zero says that there is none, or that it may not be read.
     until: Float[AnyArray, "batch query"]
     covariates: Float[AnyArray, "batch query covariate"]
 
 
 class Answers(NamedTuple):
-    """The truth at each query. A weight of zero leaves an entry out, whatever it holds."""
+    """The truth at each query. A weight of zero leaves an entry out, whatever it holds.
+
+    Attributes:
+        values: the true outputs.
+        weights: how much each of them counts in a loss.
+        labels: the true class.
+        label_weights: how much that counts.
+
+    Example:
+        >>> truth, no_labels = np.array([[[0.3], [np.nan]]]), np.zeros((1, 2), int)
+        >>> answers = Answers(truth, 1.0 * ~np.isnan(truth), no_labels, 0.0 * no_labels)
+        >>> answers.weights.tolist()
+        [[[1.0], [0.0]]]
+    """
 
     values: Float[AnyArray, "batch query output"]
     weights: Float[AnyArray, "batch query output"]
@@ -58,12 +95,23 @@ class Answers(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The predictive distribution at each query. A model may have no outputs or no classes."""
+    """The predictive distribution at each query. A model may have no outputs or no classes.
+
+    Attributes:
+        mean: each output's mean.
+        quantiles: its quantiles at `LEVELS`; between and beyond them, linear in the normal score.
+        sample_var: the variance of the decoded latent samples; zero for a model that draws none.
+        probabilities: of each class.
+
+    Example:
+        >>> quantiles = np.array([[[-2.3, -1.6, -0.7, 0.0, 0.7, 1.6, 2.3]]])
+        >>> prediction = Prediction(np.zeros((1, 1)), quantiles, np.zeros((1, 1)), np.zeros((1, 0)))
+        >>> prediction.quantiles[0, 0, [1, -2]].tolist()  # the 90% band
+        [-1.6, 1.6]
+    """
 
     mean: Float[AnyArray, "*query output"]
-    # At `likelihoods.LEVELS`; between and beyond them, linear in the normal score.
     quantiles: Float[AnyArray, "*query output level"]
-    # The variance of the decoded latent samples; zero for a model that draws none.
     sample_var: Float[AnyArray, "*query output"]
     probabilities: Float[AnyArray, "*query label"]
 
@@ -92,8 +140,23 @@ def from_grid(
 ) -> tuple[Context, Queries]:
     """Turn padded series into a context, and one query at each of their times.
 
-    Times count from an origin of zero, and rise strictly outside padding. Whatever lies in
-    padding or behind a false `observed`, NaN included, is ignored.
+    Whatever lies in padding or behind a false `observed`, NaN included, is ignored.
+
+    Args:
+        time: counts from an origin of zero, and rises strictly outside padding.
+        values: the variables, or an image, at each time.
+        observed: one flag for each variable, or one for a whole image.
+        padding: which times are not part of their series; by default none.
+        covariates: inputs that are known at every time; by default none.
+
+    Returns:
+        The rows that hold an observation, and a query at every time.
+
+    Example:
+        >>> values = jnp.array([[[0.2], [jnp.nan], [0.4]]])
+        >>> _, queries = from_grid(jnp.array([[0.5, 1.0, 4.0]]), values, ~jnp.isnan(values))
+        >>> queries.seen.tolist(), queries.since.tolist(), queries.until.tolist()
+        ([[1, 1, 2]], [[0.0, 0.5, 0.0]], [[3.5, 3.0, 0.0]])
     """
     padding = jnp.zeros(time.shape, bool) if padding is None else padding
     covariates = jnp.zeros((*time.shape, 0)) if covariates is None else covariates

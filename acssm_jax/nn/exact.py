@@ -13,6 +13,7 @@ from acssm_jax.nn.batch import Answers, Context, Prediction, Queries
 from acssm_jax.nn.cells import CellDecoder, Cells, sample_cells
 from acssm_jax.nn.encoders import ConvEncoder
 from acssm_jax.nn.exact_layers import SMOOTHER, ExactLayer, VariableLayer
+from acssm_jax.nn.features import as_inputs, by_kind, compressed, spread_of, staleness_of
 from acssm_jax.nn.quantiles import Estimates, QuantileDecoder, Readout, soften, unsoften
 from acssm_jax.nn.tracks import Track, real_parts
 
@@ -25,16 +26,42 @@ SQUARED_UP_TO = 10
 class ExactModel(nn.Module):
     """Each variable's own coordinates, then stacked `ExactLayer`s, then a decoder.
 
-    Inputs are standardised. If `echo`, the first outputs are the input variables. See
-    docs/models.md for the other fields.
+    Inputs are standardised. docs/models.md describes the design.
+
+    Attributes:
+        outputs: how many numbers to predict at each query.
+        classes: how many classes to predict; 0 for none.
+        echo: whether the first outputs are the input variables.
+        scheme: "history" reads only the rows up to a query, and "full" all of them.
+        streaming: under "full", make potentials from filtered moments, so that a state suffices.
+        time_scales: the shortest and longest memory to start from, in the unit of time.
+        cycles: the periods that each variable rotates at.
+        width: of the `ExactLayer`s' rows.
+        coordinates: how many each `ExactLayer` has.
+        layers: how many `ExactLayer`s there are.
+        rotate: whether their coordinates oscillate, with learned frequencies.
+        decoder_width: of the network that reads a query's features.
+        decoder_depth: its number of hidden layers.
+        dropout: the share of hidden units to drop when a "dropout" key is given.
+        clip: cuts inputs off this many standard units from the centre; 0 for no limit.
+        error_weights: how much each output's squared error counts, beside its quantile loss.
+        dtype: "float32", or "bfloat16" for the networks. The scans stay in float32.
+        output_weights: how much each output counts in the loss, both terms alike.
+        learn_filters: whether the variables' own coordinates learn. If not, a step is cheaper.
+        contrast: networks read each average as its distance from the held value, times this;
+            0 has them read the averages themselves.
+        cell_width: the width of one decoder that all variables share; 0 for none.
+        training_cells: with that decoder, the known cells that a loss samples from each series;
+            0 for all.
 
     Example:
         >>> from acssm_jax.nn import from_grid
         >>> time, values = jnp.array([[0.5, 1.0, 4.0]]), jnp.array([[[0.2], [0.4], [jnp.nan]]])
         >>> context, queries = from_grid(time, values, ~jnp.isnan(values))
         >>> model = ExactModel(outputs=1, width=8, coordinates=4, decoder_width=8)
-        >>> params = jax.jit(model.init)(jax.random.key(0), context, queries)
-        >>> jax.jit(model.apply)(params, context, queries).quantiles.shape
+        >>> key = jax.random.key(0, impl="rbg")
+        >>> prediction, params = jax.jit(model.init_with_output)(key, context, queries)
+        >>> prediction.quantiles.shape
         (1, 3, 1, 7)
     """
 
@@ -42,7 +69,6 @@ class ExactModel(nn.Module):
     classes: int = 0
     echo: bool = True
     scheme: str = "history"
-    # Under the full scheme: make potentials from filtered moments, so that new rows keep old ones.
     streaming: bool = False
     time_scales: tuple[float, float] = (1.0, 100.0)
     cycles: tuple[float, ...] = ()
@@ -53,20 +79,13 @@ class ExactModel(nn.Module):
     decoder_width: int = 128
     decoder_depth: int = 2
     dropout: float = 0.0
-    # Inputs are cut off this many standard units from the centre. Zero sets no limit.
     clip: float = 0.0
-    # How much the squared error of each output's mean counts, beside its quantile loss.
     error_weights: tuple[float, ...] = (0.5,)
     dtype: str = "float32"
-    # How much each output counts in the loss, both terms alike.
     output_weights: tuple[float, ...] = (1.0,)
-    # Whether the variables' own coordinates learn their rates. If not, a step is much cheaper.
     learn_filters: bool = True
-    # If not zero, networks read each average as its distance from the held value, times this.
     contrast: float = 0.0
-    # If not zero, the width of one decoder that all variables share.
     cell_width: int = 0
-    # With that decoder, how many of a series' known cells a loss samples. Zero takes every cell.
     training_cells: int = 0
 
     def setup(self) -> None:
@@ -177,7 +196,15 @@ class ExactModel(nn.Module):
         return self._predict(self.tracks(context, state), queries)
 
     def tracks(self, context: Context, state: State | None = None) -> list[Track]:
-        """Condition every layer's coordinates on the context, lowest layer first."""
+        """Condition every layer's coordinates on the context, lowest layer first.
+
+        Args:
+            context: what was observed.
+            state: what `advance` returned for the rows before, if there were any.
+
+        Returns:
+            The posterior of the variables' own coordinates, then that of each `ExactLayer`.
+        """
         present = context.present
         dt = jnp.where(present, context.dt, 0)
         starts: list[Moments | None] = list(state) if state else [None] * (2 + self.layers)
@@ -192,7 +219,7 @@ class ExactModel(nn.Module):
             inputs = [values, context.observed.astype(values.dtype)]
             smooth = self.inner_scheme == "full"
             moments = [x.posterior.smoothed if smooth else x.posterior.filtered for x in tracks]
-            inputs += self._as_inputs(moments)
+            inputs += as_inputs(moments, self.contrast)
         if self.layers:
             inputs.append(jnp.where(present[..., None], context.covariates, 0))
             rows = self.row_encoder(jnp.concatenate(inputs, axis=-1))
@@ -201,45 +228,37 @@ class ExactModel(nn.Module):
             tracks.append(track)
         return tracks
 
-    def _as_inputs(self, own: list[Moments]) -> list[Array]:
-        """The means of the variables' own coordinates, in the form that a network reads."""
-        parts = [part for moments in own for part in real_parts(moments.mean)]
-        if not (self.contrast and parts):
-            return parts
-        held, *averages = jnp.split(parts[0], len(SMOOTHER), axis=-1)
-        return [held, *(_compressed(self.contrast * (x - held)) for x in averages), *parts[1:]]
-
     def _read(self, tracks: list[Track], queries: Queries, cells: Cells | None = None) -> Readout:
         smooth, own_tracks = self.scheme == "full", tracks[: len(tracks) - self.layers]
         own = [track.at(queries, smooth=smooth) for track in own_tracks]
-        features = [*self._as_inputs(own), queries.covariates]
+        features = [*as_inputs(own, self.contrast), queries.covariates]
         if self.layers:
             # Of the stack only the top is read: the residual rows bring it all that lies below.
             top = tracks[-1].at(queries, smooth=smooth)
-            features[-1:] = [*real_parts(top.mean), queries.covariates, _spread(top.var)]
+            features[-1:] = [*real_parts(top.mean), queries.covariates, spread_of(top.var)]
         count = own[0].mean.shape[-1] // len(SMOOTHER) if own else 0
         if self.cell_width and not (self.echo and count == self.outputs):
             raise InputError("cell_width needs outputs that are the input variables. Set it to 0.")
         if not own:
             return self.decoder(jnp.concatenate(features, axis=-1))
 
-        staleness = _staleness(own[0].var[..., :count])
-        certainty = [staleness, _spread(own[0].var[..., -count:])]
+        staleness = staleness_of(own[0].var[..., :count])
+        certainty = [staleness, spread_of(own[0].var[..., -count:])]
         joined = jnp.concatenate(features + certainty, axis=-1)
         if not self.echo:
             return self.decoder(joined)
-        means = _by_kind([part for moments in own for part in real_parts(moments.mean)], count)
+        means = by_kind([part for moments in own for part in real_parts(moments.mean)], count)
         estimates = Estimates(means, self.variable_layer.first_weights, staleness)
         if not self.cell_width:
             return self.decoder(joined, estimates)
 
-        of_cell = _by_kind(self._as_inputs(own), count) + certainty
+        of_cell = by_kind(as_inputs(own, self.contrast), count) + certainty
         if smooth:
             # The past alone tells the value before a gap from the one after it.
             past = own_tracks[0].at(queries, smooth=False)
-            last, recent, *_ = _by_kind([past.mean], count)
-            of_cell += [_compressed((self.contrast or 1) * (x - means[0])) for x in (last, recent)]
-            of_cell.append(_staleness(past.var[..., :count]))
+            last, recent, *_ = by_kind([past.mean], count)
+            of_cell += [compressed((self.contrast or 1) * (x - means[0])) for x in (last, recent)]
+            of_cell.append(staleness_of(past.var[..., :count]))
             estimates = Estimates([*means, last], (*estimates.first_weights, 0.0), staleness)
         return self.cell_decoder(joined, jnp.stack(of_cell, axis=-1), estimates, cells)
 
@@ -249,23 +268,3 @@ class ExactModel(nn.Module):
         quantiles = unsoften(jnp.stack(readout.quantiles, axis=-1))
         probabilities = nn.softmax(readout.logits) if self.classes else readout.logits
         return Prediction(mean, quantiles, jnp.zeros_like(mean), probabilities)
-
-
-def _by_kind(parts: list[Array], variables: int) -> list[Float[Array, "batch query variable"]]:
-    """Split arrays in which coordinates of several kinds lie side by side."""
-    return [x for part in parts for x in jnp.split(part, part.shape[-1] // variables, axis=-1)]
-
-
-def _staleness(holding_var: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The holding coordinate's variance is a clock. This is its logarithm, of order one."""
-    return 0.3 * jnp.log(holding_var + 1e-7) + 2
-
-
-def _spread(var: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A standard deviation, whose gradient stays finite at a variance of zero."""
-    return jnp.sqrt(var + 1e-4)
-
-
-def _compressed(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Leave small values as they are, and take the root of large ones."""
-    return values * jax.lax.rsqrt(1 + jnp.abs(values))

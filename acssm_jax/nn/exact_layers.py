@@ -36,7 +36,8 @@ class ExactLayer(nn.Module):
         >>> layer = ExactLayer(coordinates=8, time_scales=(1.0, 100.0), scheme="full")
         >>> dt, rows = jnp.array([[0.5, 3.0, 0.1]]), jnp.ones((1, 3, 16))
         >>> observed = jnp.array([[True, False, True]])
-        >>> (rows, track), _ = layer.init_with_output(jax.random.key(0), dt, rows, observed)
+        >>> key = jax.random.key(0, impl="rbg")
+        >>> (rows, track), params = jax.jit(layer.init_with_output)(key, dt, rows, observed)
         >>> rows.shape, track.posterior.smoothed.mean.shape
         ((1, 3, 16), (1, 3, 8))
     """

@@ -85,18 +85,44 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
 
     @abc.abstractmethod
     def read(self, files: Sequence[Path]) -> Splits:
-        """Return the "train", "valid" and "test" records, given the path of each raw file."""
+        """Parse the raw files.
+
+        Args:
+            files: the path of each of `raw_files`, in that order.
+
+        Returns:
+            The "train", "valid" and "test" records.
+        """
 
     def split_fold(self, records: Sequence[Record], fold: int) -> tuple[Splits, str]:
-        """Return all `records` split as in `fold`, and a note if that split is only a stand-in."""
+        """Split the records anew, for a data set with several `FOLDS`.
+
+        Args:
+            records: all that `read` gave.
+            fold: which split, from 0.
+
+        Returns:
+            The splits, and a note that is empty unless they stand in for published ones.
+
+        Raises:
+            NotImplementedError: unless a subclass overrides this.
+        """
         raise NotImplementedError(f"{self.name} has {self.FOLDS} folds, and needs split_fold")
 
     def raw_files(self) -> Sequence[RawFile]:
-        """Return the files to read. Override this where they depend on what the folder holds."""
+        """List the files to read. Override this where they depend on what the folder holds.
+
+        Returns:
+            By default, `RAW_FILES`.
+        """
         return self.RAW_FILES
 
     def names(self) -> dict[str, Any]:
-        """Return the names of the columns, labels and time unit, as in `info.metadata`."""
+        """Name the columns, labels and time unit.
+
+        Returns:
+            What `info.metadata` holds.
+        """
         return {
             "variables": list(self.VARIABLES),
             "targets": list(self.TARGETS),
@@ -105,7 +131,11 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
         }
 
     def fields(self) -> dict[str, Field]:
-        """Return the arrays that each record has."""
+        """Describe a record.
+
+        Returns:
+            The dtype and row shape of each of its arrays.
+        """
         fields = {"time": Field(np.float32), "values": Field(np.float32, (len(self.VARIABLES),))}
         if self.FRAME_SHAPE:
             fields["values"] = Field(np.uint8, self.FRAME_SHAPE)
@@ -116,7 +146,14 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
         return fields
 
     def parse(self) -> tuple[Splits, Receipt]:
-        """Return checked records straight from the raw files, and a receipt of their origin."""
+        """Read the raw files, downloading those that are missing.
+
+        Returns:
+            The checked records, and a receipt of their origin.
+
+        Raises:
+            InputError: if a file cannot be had, or a record does not fit `fields`.
+        """
         paths = {file.path: self.raw.fetch(file) for file in self.raw_files()}
         digests = {name: digest(path) for name, path in paths.items()}
         parsed = self.read(list(paths.values()))
@@ -131,7 +168,14 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
         return splits, {"names": self.names(), "raw_files": digests, "records": count}
 
     def trusts(self, receipt: Receipt) -> bool:
-        """Tell whether the records that came with `receipt` are those `parse` would give now."""
+        """Check earlier records against the raw files.
+
+        Args:
+            receipt: what `parse` returned with those records.
+
+        Returns:
+            Whether they are those that `parse` would give now.
+        """
         paths = {file.path: self.raw.find(file) for file in self.raw_files()}
         present = {name: digest(path) for name, path in paths.items() if path}
         if receipt["names"] != self.names():
@@ -143,7 +187,11 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
         return complete and present.items() <= receipt["raw_files"].items()
 
     def is_prepared(self) -> bool:
-        """Tell whether whole prepared data is there, made from the raw files as they are now."""
+        """Look for prepared data.
+
+        Returns:
+            Whether it is there, whole, and made from the raw files as they are now.
+        """
         folder = Path(self.data_dir)
         try:
             receipt = json.loads((folder / _RECEIPT).read_text(encoding="utf-8"))
@@ -153,7 +201,14 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
         return whole and self.trusts(receipt)
 
     def download_and_prepare(self, **kwargs: Any) -> None:
-        """Prepare the data unless it is prepared, replacing any that is stale."""
+        """Prepare the data unless it is prepared, replacing any that is stale.
+
+        Args:
+            **kwargs: as for any tfds builder.
+
+        Raises:
+            InputError: if `parse` does, or the prepared data cannot be written.
+        """
         config = kwargs.get("download_config") or tfds.download.DownloadConfig()
         folder = Path(self.data_dir)
         with locked(Path(self.data_dir_root) / self.name):
