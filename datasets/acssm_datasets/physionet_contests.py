@@ -131,10 +131,9 @@ class AcssmPhysionetMortality(ChallengeBuilder):
 
     def split_fold(self, records: Sequence[Record], fold: int) -> tuple[Splits, str]:
         if (path := self.raw.find(P12_SPLITS)) is None:
-            wanted = (self.raw.given or self.raw.downloads) / P12_SPLITS.path
             note = (
-                f"The split is drawn at random, and is not the published one: {wanted.name} "
-                "is not in the raw data's physionet folder."
+                "The split is drawn at random, and is not the published one: the raw folder has "
+                f"no {P12_SPLITS.path}[.gz]."
             )
             return _drawn_split(records, fold), note
         parts = {}
@@ -147,6 +146,8 @@ class AcssmPhysionetMortality(ChallengeBuilder):
             if record["id"] not in parts:
                 raise InputError(f"{path} has no line for the stay {record['id']}. {CURE}")
             splits[parts[record["id"]]].append(record)
+        if empty := [split for split in SPLITS if not splits[split]]:
+            raise InputError(f"{path} gives split{fold + 1} no {empty[0]} stay. {CURE}")
         return splits, ""
 
 

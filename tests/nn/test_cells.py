@@ -48,3 +48,17 @@ def test_fields_that_do_not_suit_the_shared_decoder_are_refused(fields, message)
     inputs = from_grid(np.float32([[1]]), np.ones((1, 1, 3), np.float32), np.ones((1, 1, 3), bool))
     with pytest.raises(InputError, match=message):
         jax.eval_shape(ExactModel(**FIELDS | fields).init, jax.random.key(0), *inputs)
+
+
+def test_filters_that_do_not_learn_get_no_gradient_and_all_else_does():
+    rng, none = np.random.default_rng(0), np.zeros((1, 4), np.int32)
+    values = rng.standard_normal((1, 4, 3), np.float32)
+    inputs = from_grid(np.float32([[1, 2, 4, 5]]), values, values > -0.5)
+    answers = Answers(values, np.ones_like(values), none, np.float32(none))
+    model = ExactModel(**FIELDS, learn_filters=False)
+    shapes = jax.eval_shape(model.init, jax.random.key(0), *inputs)
+    params = jax.tree.map(lambda x: 0.3 * rng.standard_normal(x.shape, np.float32), shapes)
+    gradient = jax.grad(lambda x: model.apply(x, *inputs, answers, method="loss")["loss"].sum())
+    found = jax.jit(gradient)(params)["params"]
+    assert not any(leaf.any() for leaf in jax.tree.leaves(found.pop("variable_layer")))
+    assert all(leaf.any() for leaf in jax.tree.leaves(found))

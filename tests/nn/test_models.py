@@ -21,7 +21,7 @@ MODELS = {
     "amortized-full": AmortizedModel(**SMALL, bases=3, blocks=2, scheme="full"),
     "exact-history": ExactModel(**EXACT, layers=2),
     "exact-full": ExactModel(**EXACT, layers=2, rotate=True, scheme="full"),
-    "exact-cells": ExactModel(**EXACT, cell_width=8, contrast=2.0, learn_filters=False),
+    "exact-cells": ExactModel(**EXACT, cell_width=8, contrast=2.0),
 }
 ROWS = 10
 

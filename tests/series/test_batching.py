@@ -67,3 +67,13 @@ def test_thinning_keeps_each_series_weight(make_series):
     episode = hiding.hide_nothing(series).thinned(8, np.random.default_rng(0))
     assert episode.sizes[:, 1].tolist() == [8, 3]
     assert np.bincount(series.owner[episode.asked], episode.weight).tolist() == [40, 3]
+
+
+def test_thinning_by_importance_is_unbiased_and_always_keeps_what_matters_most(make_series):
+    series = make_series([np.arange(5)] * 2000, [np.ones(5)] * 2000)
+    importance = np.tile([0, 1, 1, 2, 12], 2000)
+    episode = hiding.hide_nothing(series).thinned_by(importance, 2, np.random.default_rng(0))
+    assert episode.sizes[:, 1].max() == 2
+    assert np.bincount(episode.asked % 5)[[0, 4]].tolist() == [0, 2000]
+    weights = np.bincount(episode.asked % 5, episode.weight) / 2000
+    np.testing.assert_allclose(weights, [0, 1, 1, 1, 1], atol=0.15)
