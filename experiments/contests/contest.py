@@ -93,7 +93,7 @@ class Contest(Protocol, abc.ABC):
         query, variable = np.nonzero(episode.scored)
         rows = pd.DataFrame({"variable": variable})
         rows["value"] = part.truth[episode.asked[query], variable].astype(np.float64)
-        fallback, found = means(self.train.truth), {}
+        fallback, found = self._naive_fallback(), {}
         for method in (baselines.last_value, baselines.series_mean, baselines.linear):
             guess = baselines.naive(method, episode, part.truth, fallback)[query, variable]
             columns = dict.fromkeys(["mean", *map(quantile_column, self.levels)], guess)
@@ -103,6 +103,10 @@ class Contest(Protocol, abc.ABC):
 
     def _naive_episode(self, part: Part) -> Episode:
         return self.scored_episode(part.series)
+
+    def _naive_fallback(self) -> Float[np.ndarray, " output"]:
+        """What a baseline guesses for a variable that a series has not shown."""
+        return means(self.train.truth)
 
     def _perturbed(self, episode: Episode, rng: np.random.Generator) -> Episode:
         data = self.config.data

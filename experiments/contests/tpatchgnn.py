@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from acssm_jax.series import hiding
 from acssm_jax.series.hiding import Episode
-from acssm_jax.series.ragged import Scaling, Series, min_max_scaling
+from acssm_jax.series.ragged import Scaling, Series, means, min_max_scaling
 from experiments.contests.contest import Contest
 from experiments.protocol import Part, joined
 from experiments.scoring import Scores
@@ -74,6 +74,9 @@ class Tpatchgnn(Contest):
 
     def _naive_episode(self, part: Part) -> Episode:
         return self.scored_episode(dataclasses.replace(part.series, values=part.truth))
+
+    def _naive_fallback(self) -> Float[np.ndarray, " output"]:
+        return means(self.train.truth[self.scored_episode(self.train.series).asked])
 
     def training_episode(self, rng: np.random.Generator) -> Episode:
         """Forecast from origins around the cut, mostly at the rows that count most."""
