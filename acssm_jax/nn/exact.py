@@ -24,7 +24,7 @@ SQUARED_UP_TO = 10
 
 
 class ExactModel(nn.Module):
-    """Each variable's own coordinates, then stacked `ExactLayer`s, then a decoder.
+    """Each variable's own coordinates, then a stack of `ExactLayer`, then a decoder.
 
     Inputs are standardised. docs/models.md describes the design.
 
@@ -36,9 +36,9 @@ class ExactModel(nn.Module):
         streaming: under "full", make potentials from filtered moments, so that a state suffices.
         time_scales: the shortest and longest memory to start from, in the unit of time.
         cycles: the periods that each variable rotates at.
-        width: of the `ExactLayer`s' rows.
+        width: of the rows in that stack.
         coordinates: how many each `ExactLayer` has.
-        layers: how many `ExactLayer`s there are.
+        layers: how many the stack has.
         rotate: whether their coordinates oscillate, with learned frequencies.
         decoder_width: of the network that reads a query's features.
         decoder_depth: its number of hidden layers.

@@ -26,18 +26,21 @@ class Settings:
     validate_every: int = 1
     patience: int = 0
     quick_compile: bool = True
+    constant_rate: bool = False
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
             least = 1 if name in ("epochs", "batch_size", "buckets", "validate_every") else 0
             if name != "optimizer" and not least <= value < 2**31:
                 raise InputError(f"{name} is {value}; give a number from {least} to {2**31 - 1}")
-        if self.optimizer not in ("adamw", "muon"):
-            raise InputError(f"optimizer is {self.optimizer!r}; use 'adamw' or 'muon'")
+        if self.optimizer not in ("adamw", "adam", "muon"):
+            raise InputError(f"optimizer is {self.optimizer!r}; use 'adamw', 'adam' or 'muon'")
 
 
 def learning_rate(settings: Settings, step: int, steps_per_epoch: int) -> float:
-    """A short linear rise, a plateau, and a linear fall over the last 70% of the steps."""
+    """Unless constant: a short rise, a plateau, and a linear fall over the last 70% of steps."""
+    if settings.constant_rate:
+        return settings.learning_rate
     total = settings.epochs * steps_per_epoch
     rise = (step + 1) / math.ceil(min(0.05 * total, 100))
     return settings.learning_rate * min(rise, 1, (total - step) / (0.7 * total))
@@ -63,6 +66,9 @@ def make_optimizer(settings: Settings) -> optax.GradientTransformation:
         # On one flat vector it compiles and runs faster than on a hundred small arrays.
         adamw = optax.adamw(1.0, b2=0.99, weight_decay=settings.weight_decay)
         return optax.flatten(optax.chain(clip, adamw))
+    if settings.optimizer == "adam":
+        decay = optax.add_decayed_weights(settings.weight_decay)
+        return optax.flatten(optax.chain(clip, decay, optax.adam(1.0)))
     muon = optax.contrib.muon(
         1.0,
         adam_b2=0.99,
