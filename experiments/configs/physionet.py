@@ -47,11 +47,11 @@ def _tpatchgnn(config: ConfigDict) -> None:
 
 
 def _csdi(config: ConfigDict) -> None:
-    config.epochs, config.batch_size = 20, 32
+    config.epochs, config.batch_size = 28, 32
     config.data.update(hidden=(0.1, 0.3), error_weight=0.05, most_queries=32)
     config.network.update(time_scales=(1.0, 24.0), width=64, coordinates=32, layers=2, contrast=2.0)
     config.network.update(decoder_width=128, cell_width=64, training_cells=80)
-    config.training.update(weight_decay=0.1, validate_every=10)
+    config.training.update(weight_decay=0.1, validate_every=14)
 
 
 def _mortality(config: ConfigDict) -> None:
