@@ -5,13 +5,15 @@ Where it has few cells they are drawn towards the variable's, and those towards 
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.core.levels import LEVELS
-from acssm_jax.forecasting.gaps.network import MEDIAN, Guesses
+from acssm_jax.forecasting.gaps.network import MEDIAN, loss_weights
+from acssm_jax.forecasting.gaps.variable import Guesses
 
 # In steps, and off the whole numbers so that rounding cannot move a cell across one.
 DISTANCE_EDGES = np.array([1.45, 4.45, 16.45])
@@ -20,10 +22,19 @@ RANGES = 2 * (len(DISTANCE_EDGES) + 1)
 # The candidates are the network, the regression, kriging and the line. These are all of their
 # blends in quarters.
 BLENDS = np.array([each for each in itertools.product(range(5), repeat=4) if sum(each) == 4]) / 4
-# The log of each blend's prior probability.
-BLEND_PRIOR = BLENDS @ np.array([3.0, 1.5, 1.5, 0.0])
+# The log of each blend's prior probability. It favours the network, whose final form has learned
+# from more rows than the one that is validated.
+BLEND_PRIOR = BLENDS @ np.array([6.0, 3.0, 2.0, 0.0])
 # A wider group counts as this many cells of a narrower one.
 POOLED_COUNT = 60.0
+# Held-out rows differ from the others, so no group counts as more than this many.
+MOST_COUNT = 1000.0
+# The cells of one outage err together. One at this distance from an observation counts as half.
+HALF_COUNT_DISTANCE = 3.0
+# In mean errors. A blend's loss grows only with the log of a larger error.
+HEAVY_TAIL = 4.0
+# In scales. Errors below this are rounding.
+LEAST_ERROR = 1e-6
 # The share of cells inside each band, from the widest to the narrowest.
 COVERAGES = (LEVELS[:MEDIAN:-1] - LEVELS[:MEDIAN]).astype(float)
 FACTOR_RANGE = (0.05, 20.0)
@@ -76,53 +87,81 @@ def calibrate(
     truth: Float[np.ndarray, " cell"],
     counts: Float[np.ndarray, " cell"],
 ) -> Calibration:
-    """Fit to held-out cells. Each `counts` as less than one if it was hidden several times."""
-    result = Calibration.neutral(variables)
-    ranges = _range(cells)
-    groups = {
-        variable: np.flatnonzero((cells.variable == variable) & (cells.weight > 0))
-        for variable in range(variables)
-    }
-    usable = np.flatnonzero(cells.weight > 0)
+    """Fit to held-out cells that have a scale.
 
-    guessed = _candidates(cells, quantiles) @ BLENDS.T
-    losses = abs(guessed - (truth - cells.line)[:, None]) * (cells.weight / cells.scale)[:, None]
-    for own in groups.values():
+    A cell of the table that was hidden several times `counts` as less than one each time.
+    """
+    neutral = Calibration.neutral(variables)
+    if not len(truth):
+        return neutral
+    counts = counts / (1 + cells.distance / HALF_COUNT_DISTANCE)
+    blended = neutral._replace(blend=_fit_blend(variables, cells, quantiles, truth, counts))
+    quantiles = blended.apply(cells, quantiles)
+    return blended._replace(factors=_fit_factors(variables, cells, quantiles, truth, counts))
+
+
+def _groups(variables: int, cells: Guesses) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+    """For each variable the indices of its cells, and of those in each range."""
+    ranges = _range(cells)
+    for variable in range(variables):
+        own = np.flatnonzero(cells.variable == variable)
+        yield own, [own[ranges[own] == index] for index in range(RANGES)]
+
+
+def _fit_blend(
+    variables: int,
+    cells: Guesses,
+    quantiles: Float[np.ndarray, "cell level"],
+    truth: Float[np.ndarray, " cell"],
+    counts: Float[np.ndarray, " cell"],
+) -> Float[np.ndarray, "variable range candidate"]:
+    """Average the blends by their likelihood, under errors with heavy tails."""
+    errors = abs(_candidates(cells, quantiles) @ BLENDS.T - (truth - cells.line)[:, None])
+    errors *= (loss_weights(cells) / cells.scale)[:, None]
+    groups = list(_groups(variables, cells))
+    for own, _ in groups:
         if len(own):
-            losses[own] /= losses[own].mean(axis=0).min() + 1e-6
+            pulled = np.minimum(errors[own], np.quantile(errors[own], 0.98))
+            errors[own] /= max(pulled.mean(axis=0).min(), LEAST_ERROR)
+    log_likelihood = -counts[:, None] * HEAVY_TAIL * np.log1p(errors / HEAVY_TAIL)
 
     def evidence(chosen: np.ndarray, most: float) -> Float[np.ndarray, " blend"]:
-        """The Laplace log likelihood of each blend, from no more than `most` cells' worth."""
-        return -counts[chosen] @ losses[chosen] * min(1, most / max(counts[chosen].sum(), 1))
+        """From no more than `most` cells' worth."""
+        return log_likelihood[chosen].sum(axis=0) * most / max(counts[chosen].sum(), most)
 
-    pooled = BLEND_PRIOR + evidence(usable, POOLED_COUNT)
-    for variable, own in groups.items():
-        wider = pooled * (1 if variables > 1 else 0) + evidence(own, 2 * POOLED_COUNT)
-        wider += BLEND_PRIOR * (variables == 1)
-        for index in range(RANGES):
-            narrow = evidence(own[ranges[own] == index], np.inf)
-            result.blend[variable, index] = _believed(wider + 0.5 * narrow)
+    table = evidence(np.arange(len(truth)), POOLED_COUNT) if variables > 1 else 0
+    blend = []
+    for own, ranges in groups:
+        wider = BLEND_PRIOR + table + evidence(own, 2 * POOLED_COUNT)
+        blend.append([_believed(wider + evidence(each, MOST_COUNT) / 2) for each in ranges])
+    return np.array(blend)
 
-    blended = result.apply(cells, quantiles)
-    offsets = blended - blended[:, MEDIAN, None]
-    error = (truth - blended[:, MEDIAN])[:, None]
+
+def _fit_factors(
+    variables: int,
+    cells: Guesses,
+    quantiles: Float[np.ndarray, "cell level"],
+    truth: Float[np.ndarray, " cell"],
+    counts: Float[np.ndarray, " cell"],
+) -> Float[np.ndarray, "variable range band"]:
+    """The conformal factor of each band, shrunk towards that of the wider group."""
+    offsets = quantiles - quantiles[:, MEDIAN, None]
+    error = (truth - quantiles[:, MEDIAN])[:, None]
     reach = np.where(error < 0, offsets[:, :MEDIAN], offsets[:, :MEDIAN:-1])
     needed = np.divide(error, reach, out=np.ones_like(reach), where=reach != 0)
     needed = np.log(needed.clip(*FACTOR_RANGE))
 
     def log_factors(chosen: np.ndarray, prior: np.ndarray, prior_count: float) -> np.ndarray:
-        """The conformal factors of some cells, shrunk towards `prior`."""
         count = counts[chosen].sum()
         if not count:
             return prior
-        levels = np.minimum(COVERAGES * (1 + 1 / count), 1)
+        levels = np.minimum(COVERAGES * (1 + 1 / len(chosen)), 1)
         found = np.quantile(needed[chosen], levels, axis=0).diagonal()
         return prior + (found - prior) * count / (count + prior_count)
 
-    pooled = log_factors(usable, np.zeros(MEDIAN), POOLED_COUNT / 4)
-    for variable, own in groups.items():
-        wider = log_factors(own, pooled, POOLED_COUNT)
-        for index in range(RANGES):
-            narrow = log_factors(own[ranges[own] == index], wider, 2 * POOLED_COUNT)
-            result.factors[variable, index] = np.exp(narrow)
-    return result
+    table = log_factors(np.arange(len(truth)), np.zeros(MEDIAN), POOLED_COUNT / 2)
+    factors = []
+    for own, ranges in _groups(variables, cells):
+        wider = log_factors(own, table, POOLED_COUNT) if variables > 1 else table
+        factors.append([log_factors(each, wider, 2 * POOLED_COUNT) for each in ranges])
+    return np.exp(factors)

@@ -6,33 +6,35 @@ together so do their innovations, which is how the others tell what happened ins
 """
 
 import functools
-import itertools
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from acssm_jax.forecasting.gaps.design import TRAILING_SPANS, Design, harmonics
-from acssm_jax.forecasting.gaps.kriging import Kriged, Points, krige
-from acssm_jax.forecasting.gaps.neighbours import Cells, Column, Ends, Neighbours
+from acssm_jax.forecasting.gaps import features, products
+from acssm_jax.forecasting.gaps.batches import joined, select, slices
+from acssm_jax.forecasting.gaps.design import Design, input_count
+from acssm_jax.forecasting.gaps.features import FAR, Local
+from acssm_jax.forecasting.gaps.kriging import Points, krige
+from acssm_jax.forecasting.gaps.neighbours import Cells, Column
 from acssm_jax.forecasting.gaps.survey import MOST_PARTNERS, Survey
 from acssm_jax.series.panel import Panel
 
+# The smoothers. The broad mean suits a variable that its partners explain but for noise and drift.
+KRIGING, BROAD = SMOOTHERS = (0, 1)
 # Cells are worked on in batches, and kriged in smaller ones whose matrices fit a core's cache.
-BATCH, KRIGING_BATCH = 2048, 128
-# Products of up to `DEGREE` of the first partners and known inputs describe curved relations.
-CURVED_PARTNERS, CURVED_KNOWN, DEGREE = 3, 1, 3
-# In standard deviations. Products level off here, so that they cannot run away.
-LARGEST_FACTOR = 4.0
-# Stands for the distance to an observation that does not exist, in steps.
-FAR = 1e4
+BATCH, KRIGING_BATCH = 1024, 128
+# The broad mean puts this factor on a neighbour that lacks one of the first few partners, if the
+# cell has that partner. An exact relation between variables then gives an exact answer.
+AVOIDED, CLOSEST_PARTNERS = 0.01, 2
+# In its own units. A partner further out than this counts as if it were here.
+LARGEST_PARTNER = 30.0
 
 
 class Context(NamedTuple):
     """One variable's cells. A value `x` here stands for `line + unit * x` in the user's units.
 
-    The two smoothers are kriging and a broad mean. The latter suits a variable that its partners
-    explain but for noise and a slow drift.
+    The unit is zero where a variable that is measured against its size is zero all around.
     """
 
     line: Float[np.ndarray, " cell"]
@@ -51,24 +53,11 @@ class Context(NamedTuple):
     revealed: Float[np.ndarray, "cell partner"]
     # The relative variance that is added to it where the partner is missing at the neighbours.
     blur: Float[np.ndarray, "cell smoother partner"]
+    # The known inputs at the cell, and their trailing means.
+    inputs: Float[np.ndarray, "cell input"]
     # Simple guesses, such as each end of the gap, and what else the network reads.
     guesses: Float[np.ndarray, "cell guess"]
     features: Float[np.ndarray, "cell feature"]
-
-    @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
-        """The cells of all parts."""
-        return cls._make(np.concatenate(fields) for fields in zip(*parts, strict=True))
-
-
-class _Local(NamedTuple):
-    """A variable at its cells' neighbours."""
-
-    neighbours: Neighbours
-    ends: Ends
-    points: Points
-    unit: Float[np.ndarray, " cell"]
-    values: Float[np.ndarray, "cell neighbour"]
 
 
 class Reader:
@@ -79,6 +68,7 @@ class Reader:
         self.periods = tuple(survey.periods)
         self.design = Design(survey, panel)
         self.static = np.nan_to_num(survey.static.apply(panel.static))
+        # Only a few columns are indexed at a time, which bounds the memory for a wide table.
         self.column = functools.lru_cache(2 * MOST_PARTNERS)(
             lambda variable: Column(panel, panel.values[:, variable])
         )
@@ -88,49 +78,99 @@ class Reader:
     ) -> tuple[Points, Float[np.ndarray, "cell point"]]:
         """What `fit_amplitudes` learns from."""
         local = self._local(variable, cells)
-        return local.points, np.column_stack([local.values, (truth - local.ends.line) / local.unit])
+        own = _in_units((truth - local.ends.line)[:, None], local.unit)
+        return local.points, np.hstack([local.values, own])
 
     def context(self, variable: int, cells: Cells, amplitudes: np.ndarray) -> Context:
         """The contexts of at least one cell, under the variogram of these `amplitudes`."""
-        batches = (cells.select(part) for part in slices(len(cells.row), BATCH))
-        return Context.joined([self._context(variable, batch, amplitudes) for batch in batches])
+        batches = (select(cells, part) for part in slices(len(cells.row), BATCH))
+        return joined([self._context(variable, batch, amplitudes) for batch in batches])
 
-    def _local(self, variable: int, cells: Cells) -> _Local:
+    def _context(self, variable: int, cells: Cells, amplitudes: np.ndarray) -> Context:
+        local = self._local(variable, cells)
+        kriged = joined(
+            [
+                krige(amplitudes, self.periods, select(local.points, part), local.values[part])
+                for part in slices(len(local.unit), KRIGING_BATCH)
+            ]
+        )
+        regressors = self._regressors(cells, local)
+        partners, doubt = self._partners(variable, cells, local)
+        weights = np.stack([kriged.weights, _avoiding_gaps(local.broad, doubt)], axis=1)
+        # Takes a column at the points to its innovations.
+        contrast = np.pad(-weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        inputs = regressors[..., : input_count(self.survey)]
+        described = [
+            features.of_gap(local, kriged),
+            features.of_calendar(cells.calendar, self.survey),
+            partners[:, -1],
+            self.static[cells.series],
+        ]
+        return Context(
+            line=local.ends.line,
+            previous=local.ends.previous,
+            unit=local.unit,
+            distance=local.ends.distance,
+            two_sided=local.ends.two_sided,
+            deviation=kriged.deviation,
+            smoothed=(weights @ local.values[..., None])[..., 0],
+            design=contrast @ regressors,
+            partners=contrast @ partners,
+            products=contrast @ products.of(inputs, partners),
+            revealed=1 - doubt[:, -1],
+            blur=weights**2 @ doubt[:, :-1],
+            inputs=inputs[:, -1],
+            guesses=features.simple_guesses(local, kriged),
+            features=np.hstack(described),
+        )
+
+    def _local(self, variable: int, cells: Cells) -> Local:
         column = self.column(variable)
-        neighbours = column.around(cells, self.periods)
+        rows, valid = column.around(cells, self.periods)
         ends = column.ends(cells.series, cells.row, cells.time)
-        time = self.panel.time[neighbours.rows] - cells.time[:, None]
-        calendar = self.panel.calendar[neighbours.rows] - cells.calendar[:, None]
-        with_cell = (np.pad(each, ((0, 0), (0, 1))) for each in (time, calendar))
-        points = Points(next(with_cell), next(with_cell), neighbours.valid)
-        values = column.values[neighbours.rows]
-        unit = self._unit(variable, values, _broad_weights(points))
-        return _Local(neighbours, ends, points, unit, (values - ends.line[:, None]) / unit[:, None])
+        time = np.column_stack([self.panel.time[rows], cells.time])
+        calendar = np.column_stack([self.panel.calendar[rows], cells.calendar])
+        points = Points(time - time[:, -1:], calendar - calendar[:, -1:], valid)
+        distance = abs(points.time[:, :-1])
+        broad = _normalised(valid / (distance + ends.distance[:, None]))
+        values = column.values[rows]
+        centre, unit = self._centre_and_unit(variable, values, broad)
+        sides = np.column_stack([ends.previous, ends.following])
+        return Local(
+            rows=rows,
+            points=points,
+            ends=ends,
+            broad=broad,
+            unit=unit,
+            values=_in_units(values - ends.line[:, None], unit),
+            sides=_in_units(sides - ends.line[:, None], unit),
+            level=_in_units(ends.line[:, None], unit)[:, 0],
+            centred_level=_in_units((ends.line - centre)[:, None], unit)[:, 0],
+        )
 
-    def _unit(
-        self, variable: int, values: np.ndarray, weights: np.ndarray
-    ) -> Float[np.ndarray, " cell"]:
-        """The variable's spread, or its size nearby. Among zeros that is next to nothing."""
-        if not self.survey.relative[variable]:
-            return np.full(len(values), self.survey.values.spread[variable])
-        size = (abs(values) * weights).sum(axis=1)
-        return np.where(size > 0, size, NO_SIZE)
-
-    def _kriged(self, local: _Local, amplitudes: np.ndarray) -> Kriged:
-        parts = []
-        for part in slices(len(local.unit), KRIGING_BATCH):
-            points = Points._make(field[part] for field in local.points)
-            parts.append(krige(amplitudes, self.periods, points, local.values[part]))
-        return Kriged._make(np.concatenate(fields) for fields in zip(*parts, strict=True))
+    def _centre_and_unit(
+        self,
+        variable: int,
+        values: Float[np.ndarray, "cell neighbour"],
+        broad: Float[np.ndarray, "cell neighbour"],
+    ) -> tuple[Float[np.ndarray, " cell"], Float[np.ndarray, " cell"]]:
+        """The variable's mean and spread, or for both its size nearby."""
+        if self.survey.relative[variable]:
+            size = (abs(values) * broad).sum(axis=1)
+            return size, size
+        _, centre, spread = self.survey.values
+        return np.full(len(values), centre[variable]), np.full(len(values), spread[variable])
 
     def _partners(
-        self, variable: int, cells: Cells, local: _Local
+        self, variable: int, cells: Cells, local: Local
     ) -> tuple[Float[np.ndarray, "cell point partner"], Float[np.ndarray, "cell point partner"]]:
-        """The partners at the points, with lines through their gaps, and those lines' variances."""
-        partners, rows = self.survey.partners[variable], local.neighbours.rows
-        shape = (len(partners), len(rows), rows.shape[1] + 1)
+        """The partners at the points, with lines through their gaps, and the doubt about them.
+
+        The doubt is 0 for an observed value, and 1 for one that lies as deep in a gap as the cell.
+        """
+        partners, rows = self.survey.partners[variable], local.rows
+        shape = (len(partners), *local.points.time.shape)
         values, variances = np.empty(shape), np.zeros(shape)
-        broad = _broad_weights(local.points)
         for value, variance, partner in zip(values, variances, partners, strict=True):
             column = self.column(partner)
             value[:, :-1] = column.values[rows]
@@ -140,125 +180,32 @@ class Reader:
             value[missing], variance[missing] = ends.line, ends.bridge_variance
             ends = column.ends(cells.series, cells.row, cells.time)
             value[:, -1], variance[:, -1] = ends.line, ends.bridge_variance
-            unit = self._unit(partner, value[:, :-1], broad)[:, None]
-            centre = unit if self.survey.relative[partner] else self.survey.values.centre[partner]
-            value[:] = np.where(unit > NO_SIZE, np.nan_to_num((value - centre) / unit), 0)
-        values = values.clip(-LARGEST_PARTNER, LARGEST_PARTNER)
-        return np.moveaxis(values, 0, -1), np.moveaxis(np.minimum(variances, FAR), 0, -1)
+            centre, unit = self._centre_and_unit(partner, value[:, :-1], local.broad)
+            value[:] = _in_units(value - centre[:, None], unit)
+        values = np.nan_to_num(values, copy=False).clip(-LARGEST_PARTNER, LARGEST_PARTNER)
+        doubt = np.minimum(variances / local.ends.bridge_variance.clip(1 / FAR, FAR)[:, None], 1)
+        return np.moveaxis(values, 0, -1), np.moveaxis(doubt, 0, -1)
 
-    def _regressors(self, cells: Cells, local: _Local) -> Float[np.ndarray, "cell point regressor"]:
-        rows, index = np.unique(local.neighbours.rows, return_inverse=True)
-        table = np.vstack([self.design(Cells.at_rows(self.panel, rows)), self.design(cells)])
+    def _regressors(self, cells: Cells, local: Local) -> Float[np.ndarray, "cell point regressor"]:
+        rows, index = np.unique(local.rows, return_inverse=True)
+        table = self.design(joined([Cells.at_rows(self.panel, rows), cells]))
         return table[np.column_stack([index, len(rows) + np.arange(len(index))])]
 
-    def _context(self, variable: int, cells: Cells, amplitudes: np.ndarray) -> Context:
-        local = self._local(variable, cells)
-        kriged, ends = self._kriged(local, amplitudes), local.ends
-        weights = np.stack([kriged.weights, _broad_weights(local.points)], axis=1)
-        contrast = np.pad(-weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-        regressors = self._regressors(cells, local)
-        partners, variances = self._partners(variable, cells, local)
-        variances /= ends.bridge_variance.clip(1 / FAR, FAR)[:, None, None]
-        known = len(self.survey.known.columns)
-        factors = [partners[..., :CURVED_PARTNERS], regressors[..., : min(known, CURVED_KNOWN)]]
-        features = [
-            self._own_features(variable, cells, local, kriged),
-            regressors[:, -1, : known * (1 + len(TRAILING_SPANS))],
-            partners[:, -1],
-            self.static[cells.series],
-        ]
-        return Context(
-            line=ends.line,
-            previous=ends.previous,
-            unit=local.unit,
-            distance=ends.distance,
-            two_sided=ends.two_sided,
-            deviation=np.sqrt(kriged.variance * kriged.volatility),
-            smoothed=(weights @ local.values[..., None])[..., 0],
-            design=contrast @ regressors,
-            partners=contrast @ partners,
-            products=_product_innovations(contrast, np.concatenate(factors, axis=-1)),
-            revealed=(1 - variances[:, -1]).clip(0),
-            blur=weights**2 @ np.minimum(variances[:, :-1], 1),
-            guesses=_guesses(local, kriged),
-            features=np.hstack(features),
-        )
 
-    def _own_features(
-        self, variable: int, cells: Cells, local: _Local, kriged: Kriged
-    ) -> Float[np.ndarray, "cell feature"]:
-        """Where the cell lies in its gap and on the calendar, and how its neighbours behave."""
-        ends, survey = local.ends, self.survey
-        deviation = np.sqrt(kriged.variance * kriged.volatility)
-        level = (ends.line - survey.values.centre[variable]) / local.unit
-        if survey.relative[variable]:
-            level = ends.line / local.unit
-        broad = _broad_weights(local.points)
-        steps = abs(np.diff(local.values, axis=1, prepend=local.values[:, :1]))
-        features = [
-            np.log(ends.before.clip(0.01, FAR)).clip(max=6),
-            np.log(ends.after.clip(0.01, FAR)).clip(max=6),
-            np.log(ends.distance.clip(0.01, FAR)),
-            ends.two_sided,
-            np.log(kriged.variance),
-            np.log(kriged.volatility),
-            np.log(local.neighbours.valid.sum(axis=1)),
-            np.log((steps * broad).sum(axis=1) / deviation + 0.05),
-            (broad * (abs(local.values) < 1e-9)).sum(axis=1),
-            np.arcsinh(level),
-            harmonics(cells.calendar, survey, 2),
-        ]
-        if len(survey.knots):
-            features.append(np.interp(cells.calendar, survey.knots, np.arange(len(survey.knots))))
-        return np.column_stack(features)
+def _in_units(
+    values: Float[np.ndarray, "cell n"], unit: Float[np.ndarray, " cell"]
+) -> Float[np.ndarray, "cell n"]:
+    """Zero where the unit is."""
+    return values / np.where(unit > 0, unit, np.inf)[:, None]
 
 
-NO_SIZE = 1e-100
-LARGEST_PARTNER = 30.0
-
-
-def slices(count: int, size: int) -> list[slice]:
-    """Split a range into batches."""
-    return [slice(start, start + size) for start in range(0, count, size)]
-
-
-def _broad_weights(points: Points) -> Float[np.ndarray, "cell neighbour"]:
-    """Weights that fall slowly with the distance, measured against the nearest neighbour's."""
-    distance = abs(points.time[:, :-1])
-    weights = points.valid / (distance + distance.min(axis=1, keepdims=True) + 1 / FAR)
+def _normalised(weights: Float[np.ndarray, "cell n"]) -> Float[np.ndarray, "cell n"]:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _product_innovations(
-    contrast: Float[np.ndarray, "cell smoother point"],
-    factors: Float[np.ndarray, "cell point factor"],
-) -> Float[np.ndarray, "cell smoother product"]:
-    bounded = np.moveaxis(factors.clip(-LARGEST_FACTOR, LARGEST_FACTOR), -1, 0).copy()
-    products = {(index,): factor for index, factor in enumerate(bounded)}
-    for degree in range(2, DEGREE + 1):
-        for term in itertools.combinations_with_replacement(range(len(bounded)), degree):
-            products[term] = products[term[:-1]] * bounded[term[-1]]
-    stacked = np.array(list(products.values())).reshape(len(products), *factors.shape[:2])
-    return contrast @ np.moveaxis(stacked, 0, -1)
-
-
-def _guesses(local: _Local, kriged: Kriged) -> Float[np.ndarray, "cell guess"]:
-    """The ends of the gap, the neighbours' mean and median, and kriging of their logarithms."""
-    ends, valid = local.ends, local.neighbours.valid
-    ordered = np.sort(np.where(valid, local.values, np.inf), axis=1)
-    count, cell = valid.sum(axis=1), np.arange(len(valid))
-    median = (ordered[cell, (count - 1) // 2] + ordered[cell, count // 2]) / 2
-    level = ends.line / local.unit
-    absolute = local.values + level[:, None]
-    positive = (absolute > 1e-9 * abs(level[:, None])).all(axis=1)
-    logs = np.log(np.where(positive[:, None], absolute, 1))
-    geometric = np.exp(np.minimum((kriged.weights * logs).sum(axis=1), logs.max(axis=1) + 2))
-    return np.column_stack(
-        [
-            (ends.previous - ends.line) / local.unit,
-            (ends.following - ends.line) / local.unit,
-            (local.values * valid).sum(axis=1) / count,
-            median,
-            np.where(positive, geometric - level, (kriged.weights * local.values).sum(axis=1)),
-        ]
-    )
+def _avoiding_gaps(
+    broad: Float[np.ndarray, "cell neighbour"], doubt: Float[np.ndarray, "cell point partner"]
+) -> Float[np.ndarray, "cell neighbour"]:
+    closest = doubt[..., :CLOSEST_PARTNERS]
+    cell_has = (1 - closest[:, -1:]) ** 4
+    return _normalised(broad * AVOIDED ** (cell_has * (closest[:, :-1] > 0)).sum(axis=-1))

@@ -32,10 +32,8 @@ class Design:
 
     def __call__(self, cells: Cells) -> Float[np.ndarray, "cell regressor"]:
         """The regressors at cells of series that have a row."""
-        columns = [*self._inputs(cells), harmonics(cells.calendar, self.survey, HARMONICS)]
-        knots = self.survey.knots
-        ramps = (cells.calendar[:, None] - knots[:-1]) / np.diff(knots)
-        return np.hstack([*columns, ramps.clip(0, 1)])
+        waves = harmonics(cells.calendar, self.survey, HARMONICS)
+        return np.hstack([*self._inputs(cells), waves, ramps(cells.calendar, self.survey)])
 
     def _standardised(self, known: np.ndarray) -> Float[np.ndarray, "row known"]:
         return self.survey.known.apply(known).clip(-LARGEST_INPUT, LARGEST_INPUT)
@@ -56,6 +54,25 @@ class Design:
         row = np.maximum(following - 1, self.panel.offsets[cells.series])
         since = (time - self.panel.time[row])[:, None]
         return self.known[row], self.integral[row] + since * self.known[row]
+
+
+def input_count(survey: Survey) -> int:
+    """How many of the regressors are known inputs and their trailing means."""
+    return len(survey.known.columns) * (1 + len(TRAILING_SPANS))
+
+
+def regressor_count(survey: Survey) -> int:
+    """How many regressors there are."""
+    time = np.zeros(0)
+    waves, course = harmonics(time, survey, HARMONICS), ramps(time, survey)
+    return input_count(survey) + waves.shape[1] + course.shape[1]
+
+
+def ramps(calendar: Float[np.ndarray, " cell"], survey: Survey) -> Float[np.ndarray, "cell ramp"]:
+    """Lines that each rise from 0 at one knot to 1 at the next. Between equal knots they stay 0."""
+    lengths = np.diff(survey.knots)
+    since = calendar[:, None] - survey.knots[:-1]
+    return (since / np.where(lengths > 0, lengths, np.inf)).clip(0, 1)
 
 
 def harmonics(

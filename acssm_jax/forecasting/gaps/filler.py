@@ -1,7 +1,7 @@
 """The fitted gap filler: answering, scoring and saving."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,30 +9,20 @@ from jaxtyping import Float, Int
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.forecasting.evaluation import Scored
 from acssm_jax.forecasting.gaps import hiding, network
+from acssm_jax.forecasting.gaps.batches import joined, select, slices
 from acssm_jax.forecasting.gaps.calibration import Calibration
-from acssm_jax.forecasting.gaps.context import BATCH, Context, Reader, slices
+from acssm_jax.forecasting.gaps.context import BATCH, Reader
 from acssm_jax.forecasting.gaps.neighbours import Cells, rows_from
-from acssm_jax.forecasting.gaps.network import MEDIAN, Guesses
-from acssm_jax.forecasting.gaps.regression import Regression, explain
+from acssm_jax.forecasting.gaps.network import MEDIAN
+from acssm_jax.forecasting.gaps.regression import Regression
 from acssm_jax.forecasting.gaps.survey import Standard, Survey
+from acssm_jax.forecasting.gaps.variable import Guesses, VariableModel
 from acssm_jax.series.panel import Panel
 from acssm_jax.series.perceptron import Perceptron
 
 LOW, HIGH = 1, len(LEVELS) - 2
 # `score` hides no more cells than this, nor fewer than the second of any variable that has them.
 MOST_SCORED, FEWEST_SCORED = 30_000, 100
-
-
-class VariableModel(NamedTuple):
-    """One variable's variogram, and its regression for each smoother."""
-
-    amplitudes: Float[np.ndarray, " term"]
-    regressions: tuple[Regression, ...]
-
-    def guesses(self, variable: int, variables: int, context: Context) -> Guesses:
-        """What the network reads, for contexts of this variable."""
-        parts = [explain(each, context, index) for index, each in enumerate(self.regressions)]
-        return network.guesses(variable, variables, context, parts)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +74,7 @@ class GapFiller:
         result[at_row] = panel.values[row[at_row], :, None]
         at_end = (row + at_row == stops) & (panel.lengths[cells.series] > self.memory)
         if at_end.any():
-            self._fill(*self._recent(panel, cells.select(at_end)), result, np.flatnonzero(at_end))
+            self._fill(*self._recent(panel, select(cells, at_end)), result, np.flatnonzero(at_end))
         self._fill(panel, cells, result, np.arange(len(row)))
         return result
 
@@ -105,7 +95,7 @@ class GapFiller:
             if len(wanted):
                 wanted = wanted[reader.column(variable).counts[cells.series[wanted]] > 0]
             for part in slices(len(wanted), BATCH):
-                guesses = self.guesses(reader, variable, cells.select(wanted[part]))
+                guesses = self.guesses(reader, variable, select(cells, wanted[part]))
                 result[places[wanted[part]], variable] = self.answer(guesses)
 
     def guesses(self, reader: Reader, variable: int, cells: Cells) -> Guesses:
@@ -126,7 +116,7 @@ class GapFiller:
             for variable, rows in enumerate(hidden.rows)
             if len(rows)
         ]
-        return Guesses.joined(parts)
+        return joined(parts)
 
     def score(self, panel: Panel, seed: int) -> Scored:
         """Hide cells and outages, and fill them.
@@ -152,6 +142,7 @@ class GapFiller:
     def to_saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What goes into JSON, and plain arrays by name."""
         arrays = {"amplitudes": np.array([model.amplitudes for model in self.models])}
+        arrays["mixture"] = np.array([model.mixture for model in self.models])
         for name in Regression._fields:
             arrays[f"regression/{name}"] = np.array(
                 [[getattr(each, name) for each in model.regressions] for model in self.models]
@@ -174,10 +165,10 @@ class GapFiller:
                 return arrays[name]
             return Standard._make(arrays[f"{name}/{part}"] for part in Standard._fields)
 
-        stacked = [arrays[f"regression/{name}"] for name in Regression._fields]
+        names = ["amplitudes", "mixture", *(f"regression/{name}" for name in Regression._fields)]
         models = tuple(
-            VariableModel(amplitudes, tuple(map(Regression, *fields)))
-            for amplitudes, *fields in zip(arrays["amplitudes"], *stacked, strict=True)
+            VariableModel(amplitudes, mixture, tuple(map(Regression, *fields)))
+            for amplitudes, mixture, *fields in zip(*(arrays[name] for name in names), strict=True)
         )
         return cls(
             Survey._make(map(field, Survey._fields)),

@@ -6,17 +6,18 @@ All work is budgeted by counts of cells, so a fit does not depend on the machine
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from acssm_jax.forecasting.evaluation import Scored
 from acssm_jax.forecasting.gaps import hiding, kriging, network
+from acssm_jax.forecasting.gaps.batches import joined, select
 from acssm_jax.forecasting.gaps.calibration import Calibration, calibrate
-from acssm_jax.forecasting.gaps.context import Context, Reader
-from acssm_jax.forecasting.gaps.filler import GapFiller, VariableModel, nothing_scored, scored
+from acssm_jax.forecasting.gaps.context import Reader
+from acssm_jax.forecasting.gaps.filler import GapFiller, nothing_scored, scored
 from acssm_jax.forecasting.gaps.neighbours import Cells
-from acssm_jax.forecasting.gaps.network import Guesses
-from acssm_jax.forecasting.gaps.regression import FOLDS, Regression, fit_regression
-from acssm_jax.forecasting.gaps.survey import Survey, standard, survey
+from acssm_jax.forecasting.gaps.ridge import Evidence, folds
+from acssm_jax.forecasting.gaps.survey import Survey, remeasured, survey
+from acssm_jax.forecasting.gaps.variable import Guesses, VariableModel, fit_variable, kriging_alone
 from acssm_jax.series.panel import Panel
 from acssm_jax.series.perceptron import Schedule
 
@@ -25,12 +26,11 @@ from acssm_jax.series.perceptron import Schedule
 CELLS_PER_VARIABLE, MOST_CELLS, FEWEST_CELLS, REPEATS = 10_000, 40_000, 150, 2.0
 # The same for the neighbourhoods to which a variogram is fitted.
 NEIGHBOURHOODS_PER_VARIABLE, MOST_NEIGHBOURHOODS, FEWEST_NEIGHBOURHOODS = 200, 1000, 12
-VARIOGRAM_ITERATIONS = (16, 8)
+FIRST_ITERATIONS, LAST_ITERATIONS = 16, 8
 SURVEY_ROWS = 50_000
 # With fewer distinct cells than this there is no network. With more, it sees each so many times.
 FEWEST_FOR_NETWORK, EPOCHS, MOST_STEPS = 300, 10, 1500
-# Rows that lie this close together share a fold.
-FOLD_ROWS = 64
+OPT = {}
 
 
 def fit_gaps(
@@ -64,11 +64,10 @@ def fit_gaps(
     rng = np.random.default_rng(seed)
     everywhere = np.ones_like(held_out)
     measured = hiding.draw(panel, periods, everywhere, min(len(held_out), SURVEY_ROWS), rng)
-    layout = survey(hiding.without(measured, held_out).panel, periods, len(panel))
+    layout = survey(panel, hiding.without(measured, held_out).panel, periods)
     trial = _learn(panel, layout, ~held_out, None, rng)
     calibration, scores = _validate(panel, trial, held_out, rng)
-    layout = layout._replace(values=standard(measured.panel.values, layout.values.columns))
-    filler = _learn(panel, layout, everywhere, trial, rng)
+    filler = _learn(panel, remeasured(layout, measured.panel), everywhere, trial, rng)
     return dataclasses.replace(filler, calibration=calibration), scores
 
 
@@ -102,69 +101,61 @@ def _learn(
     """A filler that has learned from `rows`, on from `start`, and is not calibrated."""
     variables = panel.values.shape[1]
     hidden = _hide(panel, layout, rows, ~rows, 1, rng)
-    reader, models, guesses = Reader(layout, hidden.shown), [], []
+    reader = Reader(layout, hidden.shown)
+    models, guesses, truth = [], [], []
     for variable in range(variables):
-        amplitudes = start.models[variable].amplitudes if start else None
-        model, context = _fit_variable(reader, hidden, variable, amplitudes, rng)
+        amplitudes = _fit_variogram(reader, hidden, variable, start, rng)
+        model, examples = _fit_regressions(reader, hidden, variable, amplitudes)
         models.append(model)
-        if context:
-            guesses.append(model.guesses(variable, variables, context))
+        if examples:
+            guesses.append(examples[0])
+            truth.append(examples[1])
     distinct = sum(len(np.unique(hidden.source[each])) for each in hidden.rows)
     perceptron = start.network if start else None
     # A network that was not validated is not started in the last round.
-    if distinct >= FEWEST_FOR_NETWORK and (perceptron or not start):
-        schedule = Schedule(steps=min(EPOCHS * distinct // 256, MOST_STEPS), batch_size=256)
-        truth = np.concatenate(hidden.truth)
-        perceptron = network.trained(perceptron, Guesses.joined(guesses), truth, schedule, rng)
+    if guesses and distinct >= FEWEST_FOR_NETWORK and (perceptron or not start):
+        schedule = Schedule(steps=min(EPOCHS * distinct // 256, MOST_STEPS), batch_size=256, **OPT)
+        perceptron = network.trained(perceptron, joined(guesses), np.hstack(truth), schedule, rng)
     return GapFiller(layout, tuple(models), perceptron, Calibration.neutral(variables))
 
 
-def _fit_variable(
+def _fit_variogram(
     reader: Reader,
     hidden: hiding.Hidden,
     variable: int,
-    amplitudes: Float[np.ndarray, " term"] | None,
+    start: GapFiller | None,
     rng: np.random.Generator,
-) -> tuple[VariableModel, Context | None]:
-    """Fit a variogram and the regressions. Also return the hidden cells' contexts, if any."""
+) -> Float[np.ndarray, " term"]:
+    """A variable's amplitudes, from the neighbourhoods of some of its hidden cells."""
     rows, truth = hidden.rows[variable], hidden.truth[variable]
-    iterations = VARIOGRAM_ITERATIONS[amplitudes is not None]
-    if amplitudes is None:
-        amplitudes = kriging.initial_amplitudes(reader.periods)
+    amplitudes, iterations = kriging.initial_amplitudes(reader.periods), FIRST_ITERATIONS
+    if start:
+        amplitudes, iterations = start.models[variable].amplitudes, LAST_ITERATIONS
     if not len(rows):
-        return VariableModel(amplitudes, _no_regressions(reader.survey, amplitudes)), None
-    cells, source = Cells.at_rows(hidden.shown, rows), hidden.source[rows]
-    distinct = len(np.unique(source))
+        return amplitudes
+    distinct = len(np.unique(hidden.source[rows]))
     count = min(MOST_NEIGHBOURHOODS // len(hidden.rows), NEIGHBOURHOODS_PER_VARIABLE, distinct // 3)
     some = rng.permutation(len(rows))[: max(count, FEWEST_NEIGHBOURHOODS)]
-    points, values = reader.neighbourhoods(variable, cells.select(some), truth[some])
-    amplitudes = kriging.fit_amplitudes(amplitudes, reader.periods, points, values, iterations)
-    context = reader.context(variable, cells, amplitudes)
-    target, fold = (truth - context.line) / context.unit, _folds(source, FOLDS)
-    regressions = tuple(
-        fit_regression(context, smoother, target, fold, distinct / len(rows))
-        for smoother in range(context.smoothed.shape[1])
-    )
-    return VariableModel(amplitudes, regressions), context
+    cells = Cells.at_rows(hidden.shown, rows[some])
+    points, values = reader.neighbourhoods(variable, cells, truth[some])
+    return kriging.fit_amplitudes(amplitudes, reader.periods, points, values, iterations)
 
 
-def _no_regressions(layout: Survey, amplitudes: np.ndarray) -> tuple[Regression, ...]:
-    """Regressions that explain nothing. Their shapes are read off a made-up cell's context."""
-    variables = len(layout.relative)
-    known, static = (np.zeros((1, each.columns.max(initial=0) + 1)) for each in layout[3:5])
-    panel = Panel(np.arange(2), np.zeros(1), np.zeros(1), np.ones((1, variables)), known, static)
-    cell = Cells.at_rows(panel, np.arange(1))._replace(time=-np.ones(1))
-    context = Reader(layout, panel).context(0, cell, amplitudes)
-    _, smoothers, regressors = context.design.shape
-    columns, products = 1 + context.partners.shape[-1], context.products.shape[-1]
-    nothing = Regression(np.zeros((regressors, columns)), np.eye(columns), np.zeros(products))
-    return (nothing,) * smoothers
-
-
-def _folds(source: Int[np.ndarray, " cell"], count: int) -> Int[np.ndarray, " cell"]:
-    """Deal runs of the table's rows to folds, so that an outage's cells mostly stay together."""
-    rows, rank = np.unique(source, return_inverse=True)
-    return rank // np.clip(len(rows) // (2 * count), 1, FOLD_ROWS) % count
+def _fit_regressions(
+    reader: Reader, hidden: hiding.Hidden, variable: int, amplitudes: Float[np.ndarray, " term"]
+) -> tuple[VariableModel, tuple[Guesses, Float[np.ndarray, " cell"]] | None]:
+    """A variable's model, and for the network its guesses and their truth, if it has any."""
+    rows = hidden.rows[variable]
+    cells = Cells.at_rows(hidden.shown, rows)
+    context = reader.context(variable, cells, amplitudes) if len(rows) else None
+    if context is None or not context.unit.any():
+        return kriging_alone(amplitudes, reader.survey), None
+    usable = context.unit > 0
+    context, truth = select(context, usable), hidden.truth[variable][usable]
+    source = hidden.source[rows[usable]]
+    evidence = Evidence(1 / context.deviation, folds(source), len(np.unique(source)) / len(source))
+    model = fit_variable(amplitudes, context, (truth - context.line) / context.unit, evidence)
+    return model, (model.guesses(variable, len(hidden.rows), context), truth)
 
 
 def _validate(
@@ -183,11 +174,12 @@ def _validate(
     counts = 1 / repeats[index]
 
     def fitted_to(part: Bool[np.ndarray, " cell"]) -> Calibration:
+        part = part & (guesses.scale > 0)
         return calibrate(
-            variables, guesses.select(part), quantiles[part], truth[part], counts[part]
+            variables, select(guesses, part), quantiles[part], truth[part], counts[part]
         )
 
-    answers, first_half = np.empty_like(quantiles), _folds(source, 2) == 0
+    answers, first_half = np.empty_like(quantiles), folds(source, 2) == 0
     for half in (first_half, ~first_half):
-        answers[half] = fitted_to(~half).apply(guesses.select(half), quantiles[half])
+        answers[half] = fitted_to(~half).apply(select(guesses, half), quantiles[half])
     return fitted_to(np.ones_like(first_half)), scored(panel, hidden, guesses, answers)

@@ -29,6 +29,8 @@ PRIOR_COUNT = 4.0
 LEAST_NOISE = 1e-4
 # In one iteration of the fit, no amplitude changes by more than this factor.
 LARGEST_STEP = 5.0
+# In steps. A time this close to a whole number is one, but for rounding.
+ON_GRID = 1e-9
 
 
 class Points(NamedTuple):
@@ -48,6 +50,11 @@ class Kriged(NamedTuple):
     # How much the neighbours vary, as a factor on that variance.
     volatility: Float[np.ndarray, " cell"]
 
+    @property
+    def deviation(self) -> Float[np.ndarray, " cell"]:
+        """The standard deviation of the error."""
+        return np.sqrt(self.variance * self.volatility)
+
 
 @functools.cache
 def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,11 +65,23 @@ def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return first, second, index
 
 
-def _shapes(points: Points, periods: tuple[float, ...]) -> Iterator[Float[np.ndarray, "pair cell"]]:
-    """Each term of the variogram between each pair of points. The first is the noise."""
+def _geometry(
+    points: Points, periods: tuple[float, ...]
+) -> tuple[Float[np.ndarray, "pair cell"], list[Float[np.ndarray, "pair cell"]]]:
+    """The lag between each pair of points, and for each period sin(pi lag / period) squared."""
     first, second, _ = _pairs(points.time.shape[1])
-    time = np.ascontiguousarray(points.time.T)
-    lag = abs(time[first] - time[second])
+    time, out_of_phase = np.ascontiguousarray(points.time.T), []
+    for period in periods:
+        angle = np.ascontiguousarray(np.pi / period * points.calendar.T)
+        sine, cosine = np.sin(angle), np.cos(angle)
+        out_of_phase.append((sine[first] * cosine[second] - cosine[first] * sine[second]) ** 2)
+    return abs(time[first] - time[second]), out_of_phase
+
+
+def _shapes(
+    periods: tuple[float, ...], lag: np.ndarray, out_of_phase: list[np.ndarray]
+) -> Iterator[np.ndarray]:
+    """Each term of the variogram. The first is the noise."""
     yield np.ones_like(lag)
     yield lag
     for scale in ROUGH_SCALES:
@@ -70,17 +89,37 @@ def _shapes(points: Points, periods: tuple[float, ...]) -> Iterator[Float[np.nda
     square = lag * lag
     for scale in SMOOTH_SCALES:
         yield square / (square + scale**2)
-    for period in periods:
-        angle = np.ascontiguousarray(np.pi / period * points.calendar.T)
-        sine, cosine = np.sin(angle), np.cos(angle)
-        out_of_phase = (sine[first] * cosine[second] - cosine[first] * sine[second]) ** 2
+    for period, phase in zip(periods, out_of_phase, strict=True):
         for sharpness, turns in CYCLE_SHAPES:
-            yield 1 - turns * period / ((1 + sharpness * out_of_phase) * (turns * period + lag))
+            yield 1 - turns * period / ((1 + sharpness * phase) * (turns * period + lag))
+
+
+def _at_lags(periods: tuple[float, ...], lag: np.ndarray) -> Float[np.ndarray, "term lag"]:
+    out_of_phase = [np.sin(np.pi / period * lag) ** 2 for period in periods]
+    return np.array(list(_shapes(periods, lag, out_of_phase)))
 
 
 def _at_one_step(periods: tuple[float, ...]) -> Float[np.ndarray, " term"]:
-    step = np.array([[0.0, 1.0]])
-    return np.array([shape.item() for shape in _shapes(Points(step, step, step > 0), periods)])
+    return _at_lags(periods, np.ones(1))[:, 0]
+
+
+def _variogram(
+    amplitudes: Float[np.ndarray, " term"], periods: tuple[float, ...], points: Points
+) -> Float[np.ndarray, "pair cell"]:
+    """The variogram between each pair of points. Whole steps are looked up, which is faster."""
+    first, second, _ = _pairs(points.time.shape[1])
+    steps = points.time.round()
+    off_grid = max(abs(points.time - steps).max(), abs(points.calendar - steps).max())
+    longest = np.ptp(steps, axis=1).max()
+    if off_grid < ON_GRID and longest < len(first) * len(steps) / 4:
+        table = amplitudes @ _at_lags(periods, np.arange(longest + 1))
+        whole = np.ascontiguousarray(steps.T, np.intp)
+        return table[abs(whole[first] - whole[second])]
+    variogram = np.zeros((len(first), len(steps)))
+    shapes = _shapes(periods, *_geometry(points, periods))
+    for amplitude, shape in zip(amplitudes, shapes, strict=True):
+        variogram += amplitude * shape
+    return variogram
 
 
 def initial_amplitudes(periods: tuple[float, ...]) -> Float[np.ndarray, " term"]:
@@ -119,10 +158,7 @@ def krige(
     values: Float[np.ndarray, "cell neighbour"],
 ) -> Kriged:
     """Condition each cell on its neighbours' `values`."""
-    terms = zip(amplitudes, _shapes(points, periods), strict=True)
-    variogram = np.zeros((len(_pairs(points.time.shape[1])[0]), len(values)))
-    for amplitude, shape in terms:
-        variogram += amplitude * shape
+    variogram = _variogram(amplitudes, periods, points)
     matrix, right = _bordered(variogram, points.valid)
     centred = np.pad((values - values[:, :1]) * points.valid, ((0, 0), (0, 1)))
     solved = np.linalg.solve(matrix, np.stack([right, centred], axis=-1))
@@ -155,7 +191,7 @@ def fit_amplitudes(
     time, calendar = (np.pad(each[changing], ((0, 0), (0, 1))) for each in points[:2])
     first, second, _ = _pairs(time.shape[1])
     bordered = np.pad(valid, ((0, 0), (0, 1))).T
-    shapes = np.stack(list(_shapes(Points(time, calendar, valid), periods)))
+    shapes = np.stack(list(_shapes(periods, *_geometry(Points(time, calendar, valid), periods))))
     shapes *= bordered[first] & bordered[second]
     flat, one_step = shapes.reshape(len(shapes), -1), _at_one_step(periods)
     freedom = valid.sum(axis=1) - 1

@@ -42,10 +42,6 @@ class Cells(NamedTuple):
             panel.owner[rows], rows, panel.time[rows], panel.calendar[rows], panel.known[rows]
         )
 
-    def select(self, index: np.ndarray | slice) -> Self:
-        """Some of the cells."""
-        return self._make(field[index] for field in self)
-
 
 class Ends(NamedTuple):
     """The observation on each side of a time. A side that has none repeats the other's value.

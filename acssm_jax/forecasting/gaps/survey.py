@@ -9,15 +9,18 @@ from acssm_jax.forecasting.gaps.neighbours import MOST_PERIODS
 from acssm_jax.series.panel import Panel
 
 MOST_PARTNERS, MOST_KNOWN, MOST_STATIC = 8, 8, 24
-# Series differ in size if the large ones are this many times the small ones...
-SIZE_RATIO = 4.0
-# ...and the logs of their sizes differ this many times more than a series' values do.
-SIZE_CONTRAST = 1.5
+# Series differ in size if the log of the large ones over the small exceeds this many times a
+# series' own relative variation. The ratio that this asks for stays within the bounds.
+SIZE_CONTRAST, SIZE_RATIOS = 6.0, (3.0, 15.0)
+# They also do if a single one is this many times the median.
+LONE_SIZE_RATIO = 100.0
+# Added to a partner's own variance, so that a near copy of an earlier one gains little.
+REDUNDANCY_FLOOR = 0.02
 # Columns are compared by their changes over these numbers of rows.
 LAGS = (1, 6)
 # From this many series on, their common course over time is learned, as a line through knots.
 FEWEST_SERIES, KNOTS = 8, 10
-# A period picks neighbours only if a series lasts this many turns of it.
+# A period is used only if the table lasts this many turns, and picks neighbours if a series does.
 FEWEST_TURNS = 1.5
 
 
@@ -55,33 +58,45 @@ class Survey(NamedTuple):
     knots: Float[np.ndarray, " knot"]
 
 
-def survey(sample: Panel, periods: tuple[float, ...], series: int) -> Survey:
-    """Measure a sample of a table that has this many `series`."""
+def survey(table: Panel, sample: Panel, periods: tuple[float, ...]) -> Survey:
+    """Measure a sample of a table. Of the table itself, only the times are read."""
     variables = sample.values.shape[1]
     relative = np.array([_differs_in_size(sample, column) for column in sample.values.T], bool)
     relative |= 2 * relative.sum() >= variables
-    likeness = _likeness(sample)
-    np.fill_diagonal(likeness, -1)
-    partners = _best(likeness[:, :variables], min(MOST_PARTNERS, variables - 1))
-    known = _best(likeness[:, variables:].max(axis=0, initial=0), MOST_KNOWN)
+    correlation = _correlation_of_changes(sample)
+    count = min(MOST_PARTNERS, variables - 1)
+    among_variables = correlation[:variables, :variables]
+    partners = np.array([_partners(among_variables, each, count) for each in range(variables)], int)
+    known = _best(abs(correlation[:variables, variables:]).max(axis=0), MOST_KNOWN)
     # Of too many static columns, those of rare categories go.
     static = _best((np.nan_to_num(sample.static) != 0).sum(axis=0), MOST_STATIC)
     starts, stops = sample.offsets[:-1], sample.offsets[1:]
     longest = (sample.time[stops - 1] - sample.time[starts]).max(initial=0)
     repeated = [period for period in periods if FEWEST_TURNS * period <= longest]
-    knots = np.zeros(0)
-    if series >= FEWEST_SERIES and len(sample.time):
-        knots = np.unique(np.quantile(sample.calendar, np.linspace(0, 1, KNOTS), method="lower"))
+    covered = np.ptp(table.calendar) if len(table.time) else 0
     return Survey(
         np.array(repeated[:MOST_PERIODS], float),
-        np.array(periods, float),
+        np.array([period for period in periods if FEWEST_TURNS * period <= covered], float),
         standard(sample.values, np.arange(variables)),
         standard(sample.known, known),
         standard(sample.static, static),
         relative,
         partners,
-        knots,
+        _knots(sample, KNOTS if len(table) >= FEWEST_SERIES else 0),
     )
+
+
+def remeasured(earlier: Survey, sample: Panel) -> Survey:
+    """The same choices, with the units and knots of another sample."""
+    return earlier._replace(
+        values=standard(sample.values, earlier.values.columns),
+        knots=_knots(sample, len(earlier.knots)),
+    )
+
+
+def _knots(sample: Panel, count: int) -> Float[np.ndarray, " knot"]:
+    times = sample.calendar[~np.isnan(sample.values).all(axis=1)]
+    return np.quantile(times if len(times) else [0.0], np.linspace(0, 1, count), method="lower")
 
 
 def standard(matrix: Float[np.ndarray, "row column"], columns: Int[np.ndarray, " n"]) -> Standard:
@@ -97,9 +112,27 @@ def standard(matrix: Float[np.ndarray, "row column"], columns: Int[np.ndarray, "
     return Standard(columns, centre, spread)
 
 
-def _best(scores: Float[np.ndarray, "*row column"], count: int) -> Int[np.ndarray, "*row best"]:
+def _best(scores: Float[np.ndarray, " column"], count: int) -> Int[np.ndarray, " best"]:
     """The columns with the highest scores. Rounding keeps a change of unit from breaking a tie."""
-    return np.argsort(-scores.round(6), axis=-1, kind="stable")[..., :count]
+    return np.argsort(-scores.round(6), kind="stable")[:count]
+
+
+def _partners(
+    correlation: Float[np.ndarray, "variable variable"], variable: int, count: int
+) -> list[int]:
+    """Forward selection: each next partner is the one that adds the most to those before it."""
+    chosen: list[int] = []
+    factors = np.zeros((0, len(correlation)))
+    for _ in range(count):
+        shared = correlation[variable] - factors[:, variable] @ factors
+        own = 1 + REDUNDANCY_FLOOR - (factors**2).sum(axis=0)
+        gain = shared**2 / np.maximum(own, REDUNDANCY_FLOOR)
+        gain[[variable, *chosen]] = -1
+        best = int(_best(gain, 1)[0])
+        chosen.append(best)
+        factor = (correlation[best] - factors[:, best] @ factors) / np.sqrt(own[best])
+        factors = np.vstack([factors, factor])
+    return chosen
 
 
 def _differs_in_size(panel: Panel, column: Float[np.ndarray, " row"]) -> bool:
@@ -110,18 +143,19 @@ def _differs_in_size(panel: Panel, column: Float[np.ndarray, " row"]) -> bool:
         return False
     sizes = np.bincount(owner, size) / counts
     within = np.bincount(owner, abs(size / sizes[owner] - 1)) / counts
-    small, large = np.quantile(sizes, [0.03, 0.97], method="nearest")
-    usual = np.median(within[counts > 1])
-    return bool(large > SIZE_RATIO * small and np.log(large / small) > 4 * SIZE_CONTRAST * usual)
+    small, large = np.quantile(sizes, [0.1, 0.9], method="nearest")
+    contrast = np.clip(np.exp(SIZE_CONTRAST * np.median(within[counts > 1])), *SIZE_RATIOS)
+    return bool(large > contrast * small or sizes.max() > LONE_SIZE_RATIO * np.median(sizes))
 
 
-def _likeness(panel: Panel) -> Float[np.ndarray, "variable column"]:
-    """How well each variable's changes agree with each variable's and each known input's.
+def _correlation_of_changes(panel: Panel) -> Float[np.ndarray, "column column"]:
+    """Among the variables and then the known inputs.
 
-    Changes are measured against their series' usual ones, and count only where both are observed.
+    Changes are measured against their series' usual ones. A missing change counts as none, so
+    columns that are seldom observed together come out as unrelated.
     """
-    matrix, variables = np.hstack([panel.values, panel.known]), panel.values.shape[1]
-    likeness = np.zeros((variables, matrix.shape[1]))
+    matrix = np.hstack([panel.values, panel.known])
+    correlation = np.zeros((matrix.shape[1], matrix.shape[1]))
     for lag in LAGS:
         changes = np.zeros(matrix.shape[::-1])
         for change, column in zip(changes, matrix.T, strict=True):
@@ -130,7 +164,7 @@ def _likeness(panel: Panel) -> Float[np.ndarray, "variable column"]:
             later, earlier = rows[lag:][same], rows[:-lag][same]
             owner, step = panel.owner[later], column[later] - column[earlier]
             usual = np.bincount(owner, abs(step))[owner] / np.bincount(owner)[owner]
-            change[later] = np.tanh(step / np.where(usual > 0, 2 * usual, 1))
+            change[later] = np.tanh(step / np.where(usual > 0, 3 * usual, 1))
             change /= max(np.linalg.norm(change), 1)
-        likeness += abs(changes[:variables] @ changes.T)
-    return likeness
+        correlation += changes @ changes.T / len(LAGS)
+    return correlation
