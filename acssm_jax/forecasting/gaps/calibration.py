@@ -37,6 +37,8 @@ HEAVY_TAIL = 4.0
 LEAST_ERROR = 1e-6
 # The share of cells inside each band, from the widest to the narrowest.
 COVERAGES = (LEVELS[:MEDIAN:-1] - LEVELS[:MEDIAN]).astype(float)
+# In scales. A band that ends a hair above zero would miss every dry day.
+SNAP = 0.1
 FACTOR_RANGE = (0.05, 20.0)
 
 
@@ -55,7 +57,14 @@ class Calibration(NamedTuple):
     def apply(
         self, cells: Guesses, quantiles: Float[np.ndarray, "cell level"]
     ) -> Float[np.ndarray, "cell level"]:
-        """The calibrated quantiles."""
+        """The calibrated quantiles. One that is next to a repeated value becomes that value."""
+        quantiles, repeated = self.adjusted(cells, quantiles), cells.repeated[:, None]
+        return np.where(abs(quantiles - repeated) < SNAP * cells.scale[:, None], repeated, quantiles)
+
+    def adjusted(
+        self, cells: Guesses, quantiles: Float[np.ndarray, "cell level"]
+    ) -> Float[np.ndarray, "cell level"]:
+        """The quantiles with the median blended and the bands scaled."""
         group = cells.variable, _range(cells)
         median = cells.line + (self.blend[group] * _candidates(cells, quantiles)).sum(axis=1)
         offsets = quantiles - quantiles[:, MEDIAN, None]
@@ -96,7 +105,7 @@ def calibrate(
         return neutral
     counts = counts / (1 + cells.distance / HALF_COUNT_DISTANCE)
     blended = neutral._replace(blend=_fit_blend(variables, cells, quantiles, truth, counts))
-    quantiles = blended.apply(cells, quantiles)
+    quantiles = blended.adjusted(cells, quantiles)
     return blended._replace(factors=_fit_factors(variables, cells, quantiles, truth, counts))
 
 

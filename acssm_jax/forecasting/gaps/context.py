@@ -39,6 +39,7 @@ class Context(NamedTuple):
 
     line: Float[np.ndarray, " cell"]
     previous: Float[np.ndarray, " cell"]
+    repeated: Float[np.ndarray, " cell"]
     unit: Float[np.ndarray, " cell"]
     distance: Float[np.ndarray, " cell"]
     two_sided: Bool[np.ndarray, " cell"]
@@ -100,6 +101,7 @@ class Reader:
         # Takes a column at the points to its innovations.
         contrast = np.pad(-weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
         inputs = regressors[..., : input_count(self.survey)]
+        own = self.column(variable).values[local.rows]
         described = [
             features.of_gap(local, kriged),
             features.of_calendar(cells.calendar, self.survey),
@@ -109,6 +111,7 @@ class Reader:
         return Context(
             line=local.ends.line,
             previous=local.ends.previous,
+            repeated=features.repeated_value(own, local.points.valid),
             unit=local.unit,
             distance=local.ends.distance,
             two_sided=local.ends.two_sided,

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.gaps.design import harmonics, ramps
 from acssm_jax.forecasting.gaps.kriging import Kriged, Points
@@ -19,6 +19,8 @@ SAME = 1e-9
 LEAST_ROUGHNESS = 0.05
 # Kriging of logarithms may exceed the largest neighbour's by this much.
 LARGEST_LOG_EXCESS = 2.0
+# A value counts as repeated if this share of the neighbours have it, and at least so many.
+REPEATED_SHARE, FEWEST_REPEATS = 0.35, 3
 
 
 class Local(NamedTuple):
@@ -65,6 +67,18 @@ def of_calendar(
     """The phases, and how far along the series' common course the cell is."""
     progress = ramps(calendar, survey).sum(axis=1)
     return np.column_stack([harmonics(calendar, survey, HARMONICS), progress])
+
+
+def repeated_value(
+    values: Float[np.ndarray, "cell neighbour"], valid: Bool[np.ndarray, "cell neighbour"]
+) -> Float[np.ndarray, " cell"]:
+    """The value that many neighbours share exactly, such as zero for rain, or NaN if none."""
+    ordered = np.sort(np.where(valid, values, np.nan), axis=1)
+    place = np.arange(ordered.shape[1])
+    starts = np.where(np.diff(ordered, axis=1, prepend=np.nan) != 0, place, 0)
+    run = place + 1 - np.maximum.accumulate(starts, axis=1)
+    enough = run.max(axis=1) >= np.maximum(REPEATED_SHARE * valid.sum(axis=1), FEWEST_REPEATS)
+    return np.where(enough, ordered[np.arange(len(run)), run.argmax(axis=1)], np.nan)
 
 
 def simple_guesses(local: Local, kriged: Kriged) -> Float[np.ndarray, "cell guess"]:

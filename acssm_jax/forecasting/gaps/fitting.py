@@ -21,16 +21,23 @@ from acssm_jax.forecasting.gaps.variable import Guesses, VariableModel, fit_vari
 from acssm_jax.series.panel import Panel
 from acssm_jax.series.perceptron import Schedule
 
-# Hidden cells in each of the two rounds of learning: for a variable, for all, and the least that
-# a variable of a wide table is left with. A cell of a small table is hidden `REPEATS` times.
-CELLS_PER_VARIABLE, MOST_CELLS, FEWEST_CELLS, REPEATS = 10_000, 40_000, 150, 2.0
-# The same for the neighbourhoods to which a variogram is fitted.
+# Hidden cells in a round of learning: for one variable, and at most for all. In between they grow
+# with the square root of the variables, but each variable of a wide table keeps the fewest.
+CELLS, MOST_CELLS, FEWEST_CELLS = 11_000, 40_000, 150
+# A small table's cells are used this many times each, with different surroundings hidden.
+REPEATS = 2.0
+# Validation takes this share of a round's cells.
+VALIDATION_SHARE = 0.5
+# The neighbourhoods to which a variogram is fitted, likewise.
 NEIGHBOURHOODS_PER_VARIABLE, MOST_NEIGHBOURHOODS, FEWEST_NEIGHBOURHOODS = 200, 1000, 12
 FIRST_ITERATIONS, LAST_ITERATIONS = 16, 8
 SURVEY_ROWS = 50_000
-# With fewer distinct cells than this there is no network. With more, it sees each so many times.
-FEWEST_FOR_NETWORK, EPOCHS, MOST_STEPS = 300, 10, 1500
-OPT = {}
+# This many cells are hidden for each that is used. Few cells from many outages teach the most.
+SURPLUS = 4
+# With fewer distinct cells than this there is no network. With more, it takes a number of steps
+# that grows with their square root.
+FEWEST_FOR_NETWORK, STEPS_PER_ROOT = 300, 7
+SCHEDULE = Schedule(steps=1200, batch_size=256, learning_rate=0.012, weight_decay=0.4, dropout=0.15)
 
 
 def fit_gaps(
@@ -81,12 +88,12 @@ def _hide(
 ) -> hiding.Hidden:
     """Hide a `share` of a round's cells in `rows`, in a sample that lacks the `unseen` rows."""
     periods, variables = tuple(layout.periods), panel.values.shape[1]
-    most = int(share * np.clip(MOST_CELLS / variables, FEWEST_CELLS, CELLS_PER_VARIABLE))
+    most = int(share * max(min(CELLS * variables**0.5, MOST_CELLS) / variables, FEWEST_CELLS))
     some = panel.values[:: max(len(rows) // SURVEY_ROWS, 1)]
     density = max(np.count_nonzero(~np.isnan(some)), 1) / max(some.size, 1)
+    most = min(most, int(np.ceil(REPEATS * rows.sum() * density)))
     # A wide table needs few rows for its cells, but they should come from many stretches.
-    needed = max(most / density / hiding.HIDDEN_SHARE, SURVEY_ROWS / 4)
-    count = min(needed, REPEATS * rows.sum() / hiding.HIDDEN_SHARE)
+    count = max(SURPLUS * most / density / hiding.HIDDEN_SHARE, min(rows.sum(), SURVEY_ROWS))
     sample = hiding.without(hiding.draw(panel, periods, rows, count, rng), unseen)
     return hiding.hide(sample, periods, rows, most, rng)
 
@@ -114,7 +121,7 @@ def _learn(
     perceptron = start.network if start else None
     # A network that was not validated is not started in the last round.
     if guesses and distinct >= FEWEST_FOR_NETWORK and (perceptron or not start):
-        schedule = Schedule(steps=min(EPOCHS * distinct // 256, MOST_STEPS), batch_size=256, **OPT)
+        schedule = SCHEDULE._replace(steps=min(int(STEPS_PER_ROOT * distinct**0.5), SCHEDULE.steps))
         perceptron = network.trained(perceptron, joined(guesses), np.hstack(truth), schedule, rng)
     return GapFiller(layout, tuple(models), perceptron, Calibration.neutral(variables))
 
@@ -163,7 +170,7 @@ def _validate(
 ) -> tuple[Calibration, Scored]:
     """Calibrate on the held-out rows. Each half of them is scored under the other's calibration."""
     variables = len(trial.models)
-    hidden = _hide(panel, trial.survey, held_out, np.zeros_like(held_out), 0.5, rng)
+    hidden = _hide(panel, trial.survey, held_out, np.zeros_like(held_out), VALIDATION_SHARE, rng)
     if not any(map(len, hidden.rows)):
         return trial.calibration, nothing_scored()
     guesses, truth = trial.hidden_guesses(hidden), np.concatenate(hidden.truth)

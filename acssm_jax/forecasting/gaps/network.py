@@ -19,14 +19,14 @@ _ABOVE = np.arange(len(LEVELS)) > np.arange(len(LEVELS) - 1)[:, None]
 STEPS = np.diff(PRIOR_QUANTILES)[:, None] * (_ABOVE.astype(float) - _ABOVE[:, MEDIAN, None])
 LARGEST_LOG_FACTOR = 6.0
 # The terms are many and alike, so their gates have to move more slowly than the shift.
-GATE = 0.3
+GATE = 0.15
 # The median's loss counts more than another level's.
 LEVEL_WEIGHTS = np.where(np.arange(len(LEVELS)) == MEDIAN, 3.0, 1.0)
 # In scales. The loss's corner is rounded this much, so that rounding cannot flip a gradient.
 CORNER = 0.02
 # A cell's weight in a loss stays within these bounds.
 WEIGHT_RANGE = (0.3, 3.0)
-WIDTHS = (96, 64)
+WIDTHS = (64, 48)
 
 
 def _decoded(

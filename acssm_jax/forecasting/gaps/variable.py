@@ -33,9 +33,10 @@ class Guesses(NamedTuple):
     """Cells of any variables, with what the network reads.
 
     Attributes:
-        base: the mixture of the regressions. It is in the user's units, like the next four.
+        base: the mixture of the regressions. It is in the user's units, like the next five.
         scale: roughly the standard deviation of its error.
         kriged: kriging without a regression.
+        repeated: a value that many neighbours share, or NaN.
         deviation: `scale` in the unit of the cell's context.
         terms: other guesses less the base, and the parts of a regression, over `scale`.
     """
@@ -46,6 +47,7 @@ class Guesses(NamedTuple):
     line: Float[np.ndarray, " cell"]
     previous: Float[np.ndarray, " cell"]
     kriged: Float[np.ndarray, " cell"]
+    repeated: Float[np.ndarray, " cell"]
     deviation: Float[np.ndarray, " cell"]
     distance: Float[np.ndarray, " cell"]
     two_sided: Bool[np.ndarray, " cell"]
@@ -88,6 +90,7 @@ class VariableModel(NamedTuple):
             line=context.line,
             previous=context.previous,
             kriged=context.line + context.unit * context.smoothed[:, KRIGING],
+            repeated=context.repeated,
             deviation=deviation,
             distance=context.distance,
             two_sided=context.two_sided,
