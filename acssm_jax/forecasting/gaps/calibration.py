@@ -39,6 +39,8 @@ LEAST_ERROR = 1e-6
 COVERAGES = (LEVELS[:MEDIAN:-1] - LEVELS[:MEDIAN]).astype(float)
 # In scales. A band that ends a hair above zero would miss every dry day.
 SNAP = 0.1
+# A fit to n observations understates its error by about this share over the square root of n.
+OPTIMISM = 1.6
 FACTOR_RANGE = (0.05, 20.0)
 
 
@@ -49,17 +51,20 @@ class Calibration(NamedTuple):
     factors: Float[np.ndarray, "variable range band"]
 
     @classmethod
-    def neutral(cls, variables: int) -> Self:
-        """What is used where no cell was held out."""
+    def neutral(cls, variables: int, observations: float) -> Self:
+        """What is used where no cell was held out, for so many `observations` of a variable."""
         blend = np.tile(_believed(BLEND_PRIOR), (variables, RANGES, 1))
-        return cls(blend, np.ones((variables, RANGES, MEDIAN)))
+        factor = 1 + OPTIMISM / np.sqrt(max(observations, 1))
+        return cls(blend, np.full((variables, RANGES, MEDIAN), factor))
 
     def apply(
         self, cells: Guesses, quantiles: Float[np.ndarray, "cell level"]
     ) -> Float[np.ndarray, "cell level"]:
         """The calibrated quantiles. One that is next to a repeated value becomes that value."""
         quantiles, repeated = self.adjusted(cells, quantiles), cells.repeated[:, None]
-        return np.where(abs(quantiles - repeated) < SNAP * cells.scale[:, None], repeated, quantiles)
+        return np.where(
+            abs(quantiles - repeated) < SNAP * cells.scale[:, None], repeated, quantiles
+        )
 
     def adjusted(
         self, cells: Guesses, quantiles: Float[np.ndarray, "cell level"]
@@ -90,23 +95,25 @@ def _believed(evidence: Float[np.ndarray, " blend"]) -> Float[np.ndarray, " cand
 
 
 def calibrate(
-    variables: int,
+    neutral: Calibration,
     cells: Guesses,
     quantiles: Float[np.ndarray, "cell level"],
     truth: Float[np.ndarray, " cell"],
     counts: Float[np.ndarray, " cell"],
 ) -> Calibration:
-    """Fit to held-out cells that have a scale.
+    """Fit to held-out cells that have a scale, with `neutral` as the prior.
 
     A cell of the table that was hidden several times `counts` as less than one each time.
     """
-    neutral = Calibration.neutral(variables)
+    variables = len(neutral.blend)
     if not len(truth):
         return neutral
     counts = counts / (1 + cells.distance / HALF_COUNT_DISTANCE)
     blended = neutral._replace(blend=_fit_blend(variables, cells, quantiles, truth, counts))
     quantiles = blended.adjusted(cells, quantiles)
-    return blended._replace(factors=_fit_factors(variables, cells, quantiles, truth, counts))
+    return blended._replace(
+        factors=neutral.factors * _fit_factors(variables, cells, quantiles, truth, counts)
+    )
 
 
 def _groups(variables: int, cells: Guesses) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:

@@ -17,7 +17,7 @@ from acssm_jax.forecasting.gaps.design import Design, input_count
 from acssm_jax.forecasting.gaps.features import FAR, Local
 from acssm_jax.forecasting.gaps.kriging import Points, krige
 from acssm_jax.forecasting.gaps.neighbours import Cells, Column
-from acssm_jax.forecasting.gaps.survey import MOST_PARTNERS, Survey
+from acssm_jax.forecasting.gaps.survey import MOST_PARTNERS, Survey, partner_values
 from acssm_jax.series.panel import Panel
 
 # The smoothers. The broad mean suits a variable that its partners explain but for noise and drift.
@@ -71,7 +71,7 @@ class Reader:
         self.static = np.nan_to_num(survey.static.apply(panel.static))
         # Only a few columns are indexed at a time, which bounds the memory for a wide table.
         self.column = functools.lru_cache(2 * MOST_PARTNERS)(
-            lambda variable: Column(panel, panel.values[:, variable])
+            lambda partner: Column(panel, partner_values(panel, partner))
         )
 
     def neighbourhoods(
@@ -183,7 +183,8 @@ class Reader:
             value[missing], variance[missing] = ends.line, ends.bridge_variance
             ends = column.ends(cells.series, cells.row, cells.time)
             value[:, -1], variance[:, -1] = ends.line, ends.bridge_variance
-            centre, unit = self._centre_and_unit(partner, value[:, :-1], local.broad)
+            source = partner % len(self.survey.relative)
+            centre, unit = self._centre_and_unit(source, value[:, :-1], local.broad)
             value[:] = _in_units(value - centre[:, None], unit)
         values = np.nan_to_num(values, copy=False).clip(-LARGEST_PARTNER, LARGEST_PARTNER)
         doubt = np.minimum(variances / local.ends.bridge_variance.clip(1 / FAR, FAR)[:, None], 1)

@@ -123,7 +123,8 @@ def _learn(
     if guesses and distinct >= FEWEST_FOR_NETWORK and (perceptron or not start):
         schedule = SCHEDULE._replace(steps=min(int(STEPS_PER_ROOT * distinct**0.5), SCHEDULE.steps))
         perceptron = network.trained(perceptron, joined(guesses), np.hstack(truth), schedule, rng)
-    return GapFiller(layout, tuple(models), perceptron, Calibration.neutral(variables))
+    neutral = Calibration.neutral(variables, distinct / variables)
+    return GapFiller(layout, tuple(models), perceptron, neutral)
 
 
 def _fit_variogram(
@@ -183,7 +184,7 @@ def _validate(
     def fitted_to(part: Bool[np.ndarray, " cell"]) -> Calibration:
         part = part & (guesses.scale > 0)
         return calibrate(
-            variables, select(guesses, part), quantiles[part], truth[part], counts[part]
+            trial.calibration, select(guesses, part), quantiles[part], truth[part], counts[part]
         )
 
     answers, first_half = np.empty_like(quantiles), folds(source, 2) == 0

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+NOISE, WALK = 0, 1
 # In steps.
 ROUGH_SCALES = (2.0, 16.0)
 SMOOTH_SCALES = (1.5, 5.0, 16.0, 64.0, 512.0)
@@ -29,6 +30,8 @@ PRIOR_COUNT = 4.0
 LEAST_NOISE = 1e-4
 # In one iteration of the fit, no amplitude changes by more than this factor.
 LARGEST_STEP = 5.0
+# The fit starts with all terms alike, but for the random walk, whose answer is the straight line.
+INITIAL_AMPLITUDE, WALK_PREFERENCE = 0.01, 10.0
 # In steps. A time this close to a whole number is one, but for rounding.
 ON_GRID = 1e-9
 
@@ -81,7 +84,7 @@ def _geometry(
 def _shapes(
     periods: tuple[float, ...], lag: np.ndarray, out_of_phase: list[np.ndarray]
 ) -> Iterator[np.ndarray]:
-    """Each term of the variogram. The first is the noise."""
+    """Each term of the variogram."""
     yield np.ones_like(lag)
     yield lag
     for scale in ROUGH_SCALES:
@@ -123,8 +126,10 @@ def _variogram(
 
 
 def initial_amplitudes(periods: tuple[float, ...]) -> Float[np.ndarray, " term"]:
-    """A variogram for a standardised variable, in which each term has a part to play."""
-    return 0.03 / np.sqrt(_at_one_step(periods))
+    """A variogram for a standardised variable. A short series does not move it far from a walk."""
+    amplitudes = INITIAL_AMPLITUDE / np.sqrt(_at_one_step(periods))
+    amplitudes[WALK] *= WALK_PREFERENCE
+    return amplitudes
 
 
 def _equations(
@@ -165,7 +170,7 @@ def krige(
     variance = -(solved[..., 0] * right).sum(axis=1)
     squares = (solved[..., 1] * centred).sum(axis=1).clip(0)
     volatility = (squares + PRIOR_COUNT) / (points.valid.sum(axis=1) - 1 + PRIOR_COUNT)
-    return Kriged(solved[:, :-1, 0], np.maximum(variance, amplitudes[0]), volatility)
+    return Kriged(solved[:, :-1, 0], np.maximum(variance, amplitudes[NOISE]), volatility)
 
 
 def fit_amplitudes(
@@ -207,5 +212,5 @@ def fit_amplitudes(
         amplitudes = amplitudes * ratio.clip(1 / LARGEST_STEP, LARGEST_STEP)
         # The likelihood is nearly flat in the overall scale, so that gets a step of its own.
         amplitudes *= np.median((squares + 1) / (freedom + 1)).clip(1e-3, 1e3)
-        amplitudes[0] = max(amplitudes[0], LEAST_NOISE * amplitudes @ one_step)
+        amplitudes[NOISE] = max(amplitudes[NOISE], LEAST_NOISE * amplitudes @ one_step)
     return amplitudes

@@ -12,12 +12,16 @@ from jaxtyping import Float
 
 from acssm_jax.forecasting.gaps import products
 from acssm_jax.forecasting.gaps.context import Context
-from acssm_jax.forecasting.gaps.ridge import TINY, Evidence, ridge
+from acssm_jax.forecasting.gaps.ridge import DEPENDENT_CELLS, TINY, Evidence, ridge
 
 # Products enter in stages of this many partners, so that a missing third spares those of two.
 STAGES = (2, products.MOST_PARTNERS)
 # The prior that partners are unrelated counts as this many cells.
 UNRELATED_COUNT = 3.0
+# With fewer distinct cells than this, a relation to the partners has to prove itself first.
+TRUSTED_CELLS = 1000
+# With fewer than this there are no products.
+FEWEST_FOR_PRODUCTS = 100
 EM_ITERATIONS, MOST_EM_CELLS = 6, 2000
 # The least noise of a measurement, and the least share of a variance that is left unexplained.
 JITTER = 1e-6
@@ -123,14 +127,59 @@ def fit_regression(
     )
     surprise = (measured - revealed * (design @ linear)) * evidence.weights[:, None]
     covariance = fit_covariance(surprise, revealed, blur, evidence.distinct_share)
+    distinct = len(error) * evidence.distinct_share
+    if distinct < TRUSTED_CELLS and len(covariance) > 1:
+        trust = _trust(surprise, revealed, blur, evidence)
+        covariance[0, 1:] *= trust
+        covariance[1:, 0] *= trust
     explained = explain(Regression(linear, covariance, np.zeros((0, 0))), context, smoother)
-    curved = []
-    for partners in STAGES:
-        inputs = _stage_inputs(context, smoother, partners, explained.total)
-        left, clear = error - explained.total, evidence.times(clarity(context, smoother, partners))
-        curved.append(ridge(inputs, left, clear.robust_to(left)))
-        explained = explained._replace(products=explained.products + inputs @ curved[-1])
-    return Regression(linear, covariance, np.array(curved)), explained
+    curved = np.zeros((len(STAGES), 1 + context.products.shape[-1]))
+    if distinct >= FEWEST_FOR_PRODUCTS and context.products.size:
+        for stage, partners in enumerate(STAGES):
+            inputs = _stage_inputs(context, smoother, partners, explained.total)
+            left = error - explained.total
+            clear = evidence.times(clarity(context, smoother, partners)).robust_to(left)
+            curved[stage] = _fit_stage(inputs, left, clear)
+            explained = explained._replace(products=explained.products + inputs @ curved[stage])
+    return Regression(linear, covariance, curved), explained
+
+
+def _fit_stage(
+    inputs: Float[np.ndarray, "cell 1+product"], left: Float[np.ndarray, " cell"], clear: Evidence
+) -> Float[np.ndarray, " 1+product"]:
+    """Products may take the place of what was explained so far, but may not amplify it.
+
+    That was fitted to the same cells, so more of it would only undo its shrinkage.
+    """
+    coefficients = ridge(inputs, left, clear)
+    if coefficients[0] > 0:
+        return np.append(0, ridge(inputs[:, 1:], left, clear))
+    return coefficients
+
+
+def _trust(
+    measured: Float[np.ndarray, "cell column"],
+    revealed: Float[np.ndarray, "cell column"],
+    blur: Float[np.ndarray, "cell column"],
+    evidence: Evidence,
+) -> float:
+    """How much of what the partners explain in each half of the cells holds in the other half.
+
+    That is the slope of the errors on their predictions, less what chance could have given.
+    """
+    first_half, predicted = evidence.fold % 2 == 0, np.zeros(len(measured))
+    for half in (first_half, ~first_half) if 0 < first_half.mean() < 1 else ():
+        covariance = fit_covariance(
+            measured[~half], revealed[~half], blur[~half], evidence.distinct_share
+        )
+        gain, _ = gains(covariance, revealed[half, 1:], blur[half, 1:], 1)
+        predicted[half] = (gain[..., 0] * measured[half, 1:]).sum(axis=1)
+    agreement = predicted * measured[:, 0]
+    if agreement.sum() <= TINY:
+        return 0.0
+    chance = DEPENDENT_CELLS * agreement.var() * len(agreement) / evidence.distinct_share
+    slope = agreement.sum() / (predicted @ predicted)
+    return float(min(slope, 1) / (1 + chance / agreement.sum() ** 2))
 
 
 def fit_covariance(

@@ -16,6 +16,12 @@ SIZE_CONTRAST, SIZE_RATIOS = 6.0, (3.0, 15.0)
 LONE_SIZE_RATIO = 100.0
 # Added to a partner's own variance, so that a near copy of an earlier one gains little.
 REDUNDANCY_FLOOR = 0.02
+# A partner may be another variable as it was this many rows before, as upstream is to downstream.
+SHIFTS = (0, 1, -1, 2, -2, 3, -3, 5, -5, 8, -8)
+# That is tried for a table that is long and not wide, which gets room for some more partners.
+FEWEST_ROWS_FOR_SHIFTS, MOST_SHIFTED, SHIFTED_PARTNERS = 1000, 24, 2
+# The share of the variance by which a shifted partner has to beat one that is not.
+SHIFT_PRICE = 0.01
 # Columns are compared by their changes over these numbers of rows.
 LAGS = (1, 6)
 # From this many series on, their common course over time is learned, as a line through knots.
@@ -63,11 +69,16 @@ def survey(table: Panel, sample: Panel, periods: tuple[float, ...]) -> Survey:
     variables = sample.values.shape[1]
     relative = np.array([_differs_in_size(sample, column) for column in sample.values.T], bool)
     relative |= 2 * relative.sum() >= variables
-    correlation = _correlation_of_changes(sample)
-    count = min(MOST_PARTNERS, variables - 1)
-    among_variables = correlation[:variables, :variables]
-    partners = np.array([_partners(among_variables, each, count) for each in range(variables)], int)
-    known = _best(abs(correlation[:variables, variables:]).max(axis=0), MOST_KNOWN)
+    lagged = len(sample.time) >= FEWEST_ROWS_FOR_SHIFTS and 1 < variables <= MOST_SHIFTED
+    candidates = variables * (len(SHIFTS) if lagged else 1)
+    columns = [partner_values(sample, each) for each in range(candidates)]
+    correlation = _correlation_of_changes(sample, [*columns, *sample.known.T])
+    count = min(MOST_PARTNERS, variables - 1 + lagged * SHIFTED_PARTNERS)
+    among = correlation[:candidates, :candidates]
+    partners = np.array(
+        [_partners(among, each, variables, count) for each in range(variables)], int
+    )
+    known = _best(abs(correlation[:variables, candidates:]).max(axis=0), MOST_KNOWN)
     # Of too many static columns, those of rare categories go.
     static = _best((np.nan_to_num(sample.static) != 0).sum(axis=0), MOST_STATIC)
     starts, stops = sample.offsets[:-1], sample.offsets[1:]
@@ -84,6 +95,17 @@ def survey(table: Panel, sample: Panel, periods: tuple[float, ...]) -> Survey:
         partners,
         _knots(sample, KNOTS if len(table) >= FEWEST_SERIES else 0),
     )
+
+
+def partner_values(panel: Panel, partner: int) -> Float[np.ndarray, " row"]:
+    """The column of a partner, which is `variable + variables * index of its shift`."""
+    index, variable = divmod(partner, panel.values.shape[1])
+    values, shift = panel.values[:, variable], SHIFTS[index]
+    if not shift:
+        return values
+    rows = np.arange(len(values)) - shift
+    inside = (panel.offsets[panel.owner] <= rows) & (rows < panel.offsets[panel.owner + 1])
+    return np.where(inside, values.take(rows, mode="clip"), np.nan)
 
 
 def remeasured(earlier: Survey, sample: Panel) -> Survey:
@@ -118,7 +140,7 @@ def _best(scores: Float[np.ndarray, " column"], count: int) -> Int[np.ndarray, "
 
 
 def _partners(
-    correlation: Float[np.ndarray, "variable variable"], variable: int, count: int
+    correlation: Float[np.ndarray, "partner partner"], variable: int, variables: int, count: int
 ) -> list[int]:
     """Forward selection: each next partner is the one that adds the most to those before it."""
     chosen: list[int] = []
@@ -127,7 +149,8 @@ def _partners(
         shared = correlation[variable] - factors[:, variable] @ factors
         own = 1 + REDUNDANCY_FLOOR - (factors**2).sum(axis=0)
         gain = shared**2 / np.maximum(own, REDUNDANCY_FLOOR)
-        gain[[variable, *chosen]] = -1
+        gain[variables:] -= SHIFT_PRICE
+        gain[variable::variables] = gain[chosen] = -np.inf
         best = int(_best(gain, 1)[0])
         chosen.append(best)
         factor = (correlation[best] - factors[:, best] @ factors) / np.sqrt(own[best])
@@ -148,17 +171,18 @@ def _differs_in_size(panel: Panel, column: Float[np.ndarray, " row"]) -> bool:
     return bool(large > contrast * small or sizes.max() > LONE_SIZE_RATIO * np.median(sizes))
 
 
-def _correlation_of_changes(panel: Panel) -> Float[np.ndarray, "column column"]:
-    """Among the variables and then the known inputs.
+def _correlation_of_changes(
+    panel: Panel, columns: list[Float[np.ndarray, " row"]]
+) -> Float[np.ndarray, "column column"]:
+    """The correlation of some columns' changes.
 
     Changes are measured against their series' usual ones. A missing change counts as none, so
     columns that are seldom observed together come out as unrelated.
     """
-    matrix = np.hstack([panel.values, panel.known])
-    correlation = np.zeros((matrix.shape[1], matrix.shape[1]))
+    correlation = np.zeros((len(columns), len(columns)))
     for lag in LAGS:
-        changes = np.zeros(matrix.shape[::-1])
-        for change, column in zip(changes, matrix.T, strict=True):
+        changes = np.zeros((len(columns), len(panel.time)))
+        for change, column in zip(changes, columns, strict=True):
             rows = np.flatnonzero(~np.isnan(column))
             same = panel.owner[rows[lag:]] == panel.owner[rows[:-lag]]
             later, earlier = rows[lag:][same], rows[:-lag][same]
