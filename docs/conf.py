@@ -43,6 +43,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # It would read the star of a shape as emphasis.
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
 

@@ -6,6 +6,7 @@ import inspect
 import itertools
 import re
 
+import flax.linen
 from absl import flags
 
 import acssm_jax.nn
@@ -40,6 +41,8 @@ def members(cls):
     for name in sorted(names - UNDOCUMENTED):
         member = cls if name == "__init__" else getattr(cls, name)
         found[name] = parameters(member) if member is cls or inspect.isfunction(member) else None
+    if issubclass(cls, flax.linen.Module):
+        found["__init__"]["name"] = None  # Flax puts it after the fields, for use as a keyword.
     return found
 
 
