@@ -25,8 +25,15 @@ OTHER_PUBLIC_NAMES = {
 }
 # The sidebar. A page in docs/ that is not named here goes to the end of "Research".
 SECTIONS = {
-    "Tables": ["docs/tables", "docs/reading-tables", "docs/table-*", "docs/gap*", "docs/outcome*"],
-    "Examples": ["docs/generated/examples/*"],
+    "Tables": [
+        "docs/tables",
+        "docs/reading-tables",
+        "docs/table-model",
+        "docs/gaps",
+        "docs/outcomes",
+        "docs/comparison",
+    ],
+    "Examples": ["docs/examples", "docs/generated/examples/*"],
     "Reference": ["docs/api", "docs/generated/reference/*"],
     "Research": ["docs/theory", "docs/models", "docs/experiments", "docs/data", "docs/*"],
     "Project": ["CONTRIBUTING"],
