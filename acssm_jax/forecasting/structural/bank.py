@@ -1,4 +1,4 @@
-"""The fixed set of filters, from "nothing changes" to "everything does". None is optimised."""
+"""The fixed set of filters, from "nothing changes" to "everything does". None is fitted."""
 
 from typing import NamedTuple
 
@@ -22,24 +22,30 @@ class Filter(NamedTuple):
     outlier_threshold: float = 1e9
 
 
-ROBUST = 2.5
+# The first three were set by hand. The rest were picked from 256 random filters, one at a time, by
+# what each added on the training parts of a dozen public tables, from half-hourly to yearly.
 FILTERS = (
+    # The last value, the mean, and a straight line with a firm season.
     Filter(1, 1e-6),
     Filter(1e-4, 1),
-    Filter(0.1, 1),
-    Filter(1, 0.2, slope=(0.1, 1e-5, 0.005)),
-    Filter(0.05, 0.02, slope=(10, 1, 0.03)),
-    Filter(0.3, 0.1, slope=(2, 0.1, 0.1)),
-    Filter(1e-4, 0.5, memory=(1, 0.3), season=(2, 0.01)),
-    Filter(0.01, 1, slope=(0.003, 1e-6, 0.01), season=(0.5, 0.01), outlier_threshold=ROBUST),
-    Filter(0.1, 1, slope=(0.01, 1e-5, 0.01), season=(3, 0.02), outlier_threshold=ROBUST),
-    Filter(0.05, 0.5, slope=(0.02, 1e-5, 0.01), season=(30, 0.3)),
-    Filter(1, 0.5, slope=(0.05, 1e-5, 0.01), season=(10, 0.05)),
-    Filter(0.3, 0.5, slope=(0.2, 0.02, 0.08), season=(30, 0.08)),
-    Filter(0.01, 0.3, slope=(0.02, 1e-6, 0.005), memory=(3, 0.1), season=(15, 0.1)),
-    Filter(0.02, 0.05, slope=(0.6, 0.5, 0.4), memory=(25, 0.02), season=(1000, 5)),
-    Filter(0.02, 1, slope=(0.05, 3e-4, 0.01), season=(10, 0.02)),
     Filter(0.003, 0.7, slope=(0.1, 1e-6, 0.001), memory=(0.5, 0.4), season=(300, 0.1)),
+    # Trends without a season.
+    Filter(0.007, 0.2, slope=(0.4, 4e-5, 0.002), memory=(7, 0.05)),
+    Filter(0.05, 0.02, slope=(10, 1, 0.03)),
+    # Seasons about a level.
+    Filter(0.001, 0.6, memory=(20, 0.1), season=(10, 3), outlier_threshold=1.5),
+    Filter(0.2, 0.4, (0.03, 3e-7, 0.2), (8, 0.3), season=(0.1, 0.06), outlier_threshold=1.5),
+    Filter(0.05, 0.9, slope=(0.01, 2e-6, 0.1), season=(0.7, 0.02), outlier_threshold=2.5),
+    Filter(0.01, 0.9, slope=(0.03, 0.008, 0.3), season=(0.9, 0.06), outlier_threshold=2.5),
+    # Seasons about a steady trend.
+    Filter(0.005, 0.6, slope=(0.007, 1e-7, 0.001), memory=(1, 0.2), season=(100, 0.01)),
+    Filter(0.01, 0.3, slope=(0.02, 1e-6, 0.005), memory=(3, 0.1), season=(15, 0.1)),
+    Filter(0.01, 0.4, (0.07, 4e-6, 0.004), (0.4, 0.5), season=(7, 0.005), outlier_threshold=2.5),
+    # Seasons about a trend that turns.
+    Filter(0.002, 0.4, (0.2, 4e-4, 0.02), (0.3, 0.08), season=(30, 0.3), outlier_threshold=1.5),
+    Filter(0.3, 0.4, slope=(0.2, 0.001, 0.01), season=(20, 0.6)),
+    Filter(0.03, 0.5, slope=(0.04, 0.002, 0.004), season=(70, 1), outlier_threshold=1.5),
+    Filter(0.005, 0.4, slope=(1, 0.3, 0.1), season=(20, 0.6), outlier_threshold=2.5),
 )
 # How far a series' own gain on a known input strays from the pooled one, and how fast it drifts.
 GAIN_VARIANCE, GAIN_DIFFUSION = 0.2, 1e-4

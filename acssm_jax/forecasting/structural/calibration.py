@@ -9,13 +9,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.forecasting.structural.corrector import LEVELS, MEDIAN, Quantiles, pinball
+from acssm_jax.forecasting.structural.corrector import LEVELS, MEDIAN, SOFT_LIMIT, Quantiles
 
 BAND = 0.9
 LOW, HIGH = (int(np.argmin(abs(LEVELS - level))) for level in (0.05, 0.95))
 # A default counts as this many independent forecasts.
-TRUST_PRIOR, LEAN_PRIOR, BAND_PRIOR = 30.0, 10.0, 25.0
-WEIGHTS = np.linspace(0, 1, 11)
+LEAN_PRIOR, BAND_PRIOR = 10.0, 25.0
+# How far the best share of the network is thought to stray from the expected one.
+TRUST_SPREAD = 0.3
+# Series on one calendar go through good and bad years together, however many there are.
+MOST_PER_PERIOD = 8
+WEIGHTS = np.linspace(0, 1, 21)
 # Bands are calibrated at leads of 1, 3, 9 ... steps, and in between by interpolation.
 LEAD_RATIO = 3.0
 LARGEST_FACTOR = 10.0
@@ -42,12 +46,13 @@ class HeldOut(NamedTuple):
     time: ByForecast
     # How alike two series' losses at one time are.
     correlation: float
+    shared: bool
 
     def take(self, chosen: Bool[np.ndarray, " forecast"]) -> Self:
         """Some of the forecasts."""
         candidates = Candidates._make(field[chosen] for field in self.candidates)
         own = (self.truth[chosen], self.series[chosen], self.time[chosen])
-        return type(self)(candidates, *own, self.correlation)
+        return type(self)(candidates, *own, self.correlation, self.shared)
 
     def independent(self, chosen: Bool[np.ndarray, " forecast"] | slice = slice(None)) -> float:
         """About how many of these forecasts have errors that do not repeat another's."""
@@ -57,7 +62,8 @@ class HeldOut(NamedTuple):
         block = np.floor(self.time[chosen] / max(np.median(lead), 1))
         track = series * (self.candidates.variable.max() + 1) + self.candidates.variable[chosen]
         side_by_side = len(np.unique(series))
-        return len(np.unique(track + 1j * block)) / (1 + (side_by_side - 1) * self.correlation)
+        count = len(np.unique(track + 1j * block)) / (1 + (side_by_side - 1) * self.correlation)
+        return min(count, MOST_PER_PERIOD * len(np.unique(block))) if self.shared else count
 
 
 def shrunk(estimate: float, count: float, default: float, prior: float) -> float:
@@ -69,7 +75,7 @@ class Calibration(NamedTuple):
     """How `Candidates` become one forecast."""
 
     # The network's share, against the experts' consensus.
-    trust: float
+    trust: Float[np.ndarray, " knot"]
     # For each variable: the best naive rule, and its share in the median.
     rule: Int[np.ndarray, " variable"]
     lean: Float[np.ndarray, " variable"]
@@ -81,7 +87,7 @@ class Calibration(NamedTuple):
     def neutral(cls, variables: int, trust: float) -> Self:
         """No lean, and no stretch."""
         none = np.zeros(variables)
-        return cls(trust, none.astype(int), none, np.zeros(1), none)
+        return cls(np.array([trust]), none.astype(int), none, np.zeros(1), none)
 
     @classmethod
     def fit(cls, held_out: HeldOut, variables: int, expected_trust: float) -> Self:
@@ -89,12 +95,10 @@ class Calibration(NamedTuple):
         found = cls.neutral(variables, expected_trust)
         if not len(held_out.truth):
             return found
-        candidates, truth = held_out.candidates, held_out.truth
-        losses = [pinball(found._replace(trust=w).apply(candidates), truth).mean() for w in WEIGHTS]
-        best = float(WEIGHTS[np.argmin(losses)])
-        found = found._replace(
-            trust=shrunk(best, held_out.independent(), expected_trust, TRUST_PRIOR)
-        )
+        candidates = held_out.candidates
+        knot = np.round(_knot(candidates.lead))
+        trust = [_trust(held_out.take(knot == k), expected_trust) for k in range(int(knot.max()) + 1)]
+        found = found._replace(trust=np.array(trust))
         rule, lean = _leans(held_out, found.apply(candidates)[:, MEDIAN], variables)
         found = found._replace(rule=rule, lean=lean)
         by_lead, by_variable = _stretches(held_out, found.apply(candidates), variables)
@@ -103,17 +107,38 @@ class Calibration(NamedTuple):
     def apply(self, candidates: Candidates) -> Quantiles:
         """The calibrated quantiles."""
         variable, lead, consensus, corrected, naive = candidates
-        quantiles = consensus + self.trust * (corrected - consensus)
+        quantiles = consensus + _at_lead(self.trust, lead)[:, None] * (corrected - consensus)
         median = quantiles[:, MEDIAN]
         towards = np.nan_to_num(naive[np.arange(len(naive)), self.rule[variable]] - median)
-        by_lead = np.interp(_knot(lead), np.arange(len(self.by_lead)), self.by_lead)
-        stretch = np.exp(by_lead + self.by_variable[variable])
+        stretch = np.exp(_at_lead(self.by_lead, lead) + self.by_variable[variable])
         leaning = median + self.lean[variable] * towards
         return leaning[:, None] + stretch[:, None] * (quantiles - median[:, None])
 
 
+def _loss(error: np.ndarray) -> np.ndarray:
+    """The absolute error, with wild ones tamed."""
+    return np.arcsinh(abs(error) / SOFT_LIMIT)
+
+
 def _knot(lead: ByForecast) -> ByForecast:
     return np.log(np.maximum(lead, 1)) / np.log(LEAD_RATIO)
+
+
+def _at_lead(by_knot: Float[np.ndarray, " knot"], lead: ByForecast) -> ByForecast:
+    return np.interp(_knot(lead), np.arange(len(by_knot)), by_knot)
+
+
+def _trust(held_out: HeldOut, expected: float) -> float:
+    """The most probable share of the network, under Laplace errors of an unknown scale."""
+    if not expected or not len(held_out.truth):
+        return expected
+    candidates = held_out.candidates
+    consensus, corrected = candidates.consensus[:, MEDIAN], candidates.corrected[:, MEDIAN]
+    error = held_out.truth - consensus
+    losses = np.array([_loss(error - w * (corrected - consensus)).mean() for w in WEIGHTS])
+    log_posterior = -held_out.independent() * np.log(losses + 1e-12)
+    log_posterior -= ((WEIGHTS - expected) / TRUST_SPREAD) ** 2 / 2
+    return float(WEIGHTS[np.argmax(log_posterior)])
 
 
 def _leans(held_out: HeldOut, median: ByForecast, variables: int) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +148,7 @@ def _leans(held_out: HeldOut, median: ByForecast, variables: int) -> tuple[np.nd
         own = held_out.candidates.variable == variable
         error = held_out.truth[own] - median[own]
         towards = np.nan_to_num(held_out.candidates.naive[own] - median[own, None])
-        losses = np.array([abs(error[:, None] - w * towards).mean(axis=0) for w in WEIGHTS])
+        losses = np.array([_loss(error[:, None] - w * towards).mean(axis=0) for w in WEIGHTS])
         rule[variable] = np.argmin(losses[-1])
         by_weight = losses[:, rule[variable]]
         if by_weight[-1] < by_weight[0]:
@@ -160,7 +185,7 @@ def _stretches(
 
 
 def cross_correlation(group: np.ndarray, error: ByForecast) -> float:
-    """How alike the losses of forecasts in one group are: the square of their errors' correlation."""
+    """How alike the losses within a group are: the square of their errors' correlation."""
     _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
     pairs, error = (sizes * (sizes - 1)).sum(), np.tanh(error)
     if not pairs or not error.std():

@@ -20,6 +20,8 @@ LARGEST_SKEW, LARGEST_LOG_STRETCH = 0.3, 6.0
 # The pinball loss is small in the tails, so each level is weighted to count alike.
 LEVEL_WEIGHTS = 1 / np.sqrt(LEVELS * (1 - LEVELS)) / len(LEVELS)
 LEVEL_WEIGHTS[MEDIAN] *= 4
+# The loss is on asinh(value / SOFT_LIMIT), which has the same quantiles and tames wild values.
+SOFT_LIMIT = 4.0
 
 Quantiles = Float[np.ndarray, "example level"]
 
@@ -70,13 +72,14 @@ def corrected(networks: tuple[Perceptron, ...], examples: Examples) -> Quantiles
 
 def pinball(quantiles: Quantiles, truth: Float[np.ndarray, " example"]) -> np.ndarray:
     """Each example's loss."""
-    error = truth[:, None] - quantiles
+    error = SOFT_LIMIT * (np.arcsinh(truth[:, None] / SOFT_LIMIT) - np.arcsinh(quantiles / SOFT_LIMIT))
     return np.maximum(LEVELS * error, (LEVELS - 1) * error) @ LEVEL_WEIGHTS
 
 
 def output_gradient(head: _Head, truth: Float[np.ndarray, " example"]) -> np.ndarray:
     """The gradient of `pinball` with respect to the network's outputs."""
     slope = ((head.quantiles > truth[:, None]) - LEVELS) * LEVEL_WEIGHTS
+    slope /= np.hypot(1, head.quantiles / SOFT_LIMIT)
     total, below = slope.sum(axis=1, keepdims=True), slope.cumsum(axis=1)[:, :-1]
     # A gap under the median lowers the quantiles below it, and one over it raises those above.
     stretch = head.gaps * np.where(np.arange(len(LEVELS) - 1) < MEDIAN, -below, total - below)

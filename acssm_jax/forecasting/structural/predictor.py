@@ -154,7 +154,8 @@ class StructuralPredictor:
         forecaster, variables = self.forecaster, self.schema.variables
         periods = [self.length_text(period) for period in forecaster.design.seasons.periods]
         filters = plural(len(forecaster.experts.bank.discount), "Kalman filter")
-        network = f", corrected by a network with weight {forecaster.calibration.trust:.2f}"
+        trust = forecaster.calibration.trust.mean()
+        network = f", corrected by a network with weight {trust:.2f}"
         lines = [
             f"{filters} on each variable and its logarithm{network * bool(forecaster.networks)}.",
             f"The usual step is {self.length_text(1)}. Cycles: {', '.join(periods) or 'none'}.",

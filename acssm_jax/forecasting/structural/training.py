@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from acssm_jax.forecasting.structural import corrector, sampling
-from acssm_jax.forecasting.structural.calibration import Calibration, HeldOut, cross_correlation
+from acssm_jax.forecasting.structural.calibration import MOST_PER_PERIOD, Calibration, HeldOut, cross_correlation
 from acssm_jax.forecasting.structural.controls import Controls
 from acssm_jax.forecasting.structural.drafts import Drafts
 from acssm_jax.forecasting.structural.experts import Experts
@@ -23,12 +23,13 @@ from acssm_jax.series.seasons import Seasons
 # With fewer independent values than this, a network would only learn their noise.
 FEWEST_VALUES = 200
 # Before any is held out, a network that learned from this many is trusted by half.
-HALF_TRUST_VALUES = 1500
+HALF_TRUST_VALUES = 400
 STEPS_PER_ROOT_VALUE, MOST_STEPS = 8, 3000
 WIDTH, BATCH_SIZE = 64, 256
 NETWORKS = 1
-LEARNING_RATE, WEIGHT_DECAY, DROPOUT = 3e-3, 0.3, 0.1
+LEARNING_RATE, WEIGHT_DECAY, DROPOUT = 3e-3, 1.0, 0.1
 WEIGHTING_SHARE = 0.1
+RECENCY = 6.0
 # Forecasts this share of the horizon apart count as independent.
 OVERLAP = 0.3
 
@@ -124,6 +125,9 @@ def _lessons(experts: Experts, layout: Layout, histories: Histories, plan: Plan)
         return None
     # A rare variable counts for more than its share of the drafts, but not for as much as any.
     importance = np.bincount(drafts.variable)[drafts.variable] ** -0.5
+    if plan.shared:
+        time = panel.time[drafts.row]
+        importance = importance * RECENCY ** ((time - time.max()) / (np.ptp(time) + 1))
     return _Lessons(drafts, _targets(panel, drafts, plan, rng), importance / importance.mean())
 
 
@@ -144,7 +148,8 @@ def _experts(histories: Histories, scales: Scales, plan: Plan) -> tuple[Experts,
     budget = sampling.case_budget(panel, WEIGHTING_SHARE)
     cases = sampling.draw_cases(panel, np.ones(len(panel.time), bool), plan.horizon, budget, rng)
     correlation = _correlation(experts, histories, cases) if plan.shared and len(panel) > 1 else 0.0
-    overlap = max(OVERLAP * plan.horizon, 1) * (1 + (len(panel) - 1) * correlation)
+    alike = max(1 + (len(panel) - 1) * correlation, plan.shared * len(panel) / MOST_PER_PERIOD)
+    overlap = max(OVERLAP * plan.horizon, 1) * alike
     return experts.weighted(histories, cases, 1 / overlap), correlation
 
 
@@ -205,5 +210,5 @@ def _validate(
     drafts = drafts.take(drafts.count > 0)
     where = (panel.owner[drafts.row], panel.time[drafts.row])
     truth = _targets(panel, drafts, plan, rng)
-    held_out = HeldOut(candidates(drafts, networks), truth, *where, correlation)
+    held_out = HeldOut(candidates(drafts, networks), truth, *where, correlation, plan.shared)
     return Validation(drafts, held_out, _teaches(experts, histories, drafts, plan), trust)

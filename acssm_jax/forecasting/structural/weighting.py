@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 # No filter is the true model, so evidence counts for less than Bayes' rule would have it.
-USUAL_TEMPERING = 0.3
+USUAL_TEMPERING = 0.35
 # The prior's standard deviations: of the tempering's log, and of an expert's bias.
 TEMPERING_SPREAD, BIAS_SPREAD = 1.0, 1.0
 LEAST_LOG_WEIGHT = -8.0
