@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from acssm_jax.core import native
 from acssm_jax.series.ragged import Series, offsets_of
 
 # Set before JAX starts, and inherited by the commands that tests run. The tests' arrays are tiny,
@@ -56,3 +57,20 @@ def make_series():
         return Series(offsets, time, rows, rows, labels, np.zeros((len(time), 0), np.float32))
 
     return make
+
+
+@pytest.fixture(scope="session")
+def each_instruction_set():
+    """A loop whose body runs once with each instruction set that this CPU has."""
+
+    def each():
+        library = native.library()
+        chosen = library.acssm_instruction_set()
+        try:
+            for index in range(library.acssm_best_instruction_set() + 1):
+                library.acssm_limit_instruction_set(index)
+                yield native.INSTRUCTION_SETS[index]
+        finally:
+            library.acssm_limit_instruction_set(chosen)
+
+    return each

@@ -18,6 +18,7 @@ from acssm_jax.nn.decoders import MLPDecoder
 from acssm_jax.nn.dynamics import Dynamics, Emission, Steering
 from acssm_jax.nn.encoders import ConvEncoder, MLPEncoder
 from acssm_jax.nn.gru import GRU
+from acssm_jax.nn.layers import affine
 
 # Attention's time grows with the square of this.
 LONGEST_SERIES = 32_768
@@ -239,7 +240,7 @@ class AmortizedModel(nn.Module):
     def _potential_cost(self, latent: Latent, context: Context) -> Float[Array, " batch"]:
         """The expected negative log potential of the encoded rows, in closed form."""
         matrix, var = latent.emission.matrix, latent.emission.var[None, None]
-        mean = latent.moments.mean[:, 1:] @ matrix + latent.steering.offset[:, 1:]
+        mean = affine(latent.moments.mean[:, 1:], matrix) + latent.steering.offset[:, 1:]
         error = (jax.lax.stop_gradient(latent.encoded) - mean) ** 2
         spread = latent.moments.var[:, 1:] * (matrix**2 / var).sum(axis=-1, keepdims=True).mT
         cost = 0.5 * (error / var + spread + jnp.log(2 * jnp.pi * var)).sum(axis=-1)

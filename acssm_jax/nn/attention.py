@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from acssm_jax.core.native.primitives import Arrays, Kernel, run
+from acssm_jax.nn.layers import Dense, LayerNorm, affine
+
 Rows = Float[Array, "batch row width"]
 Present = Bool[Array, "batch row"]
 
@@ -107,7 +110,7 @@ blockwise_attention.defvjp(_blockwise_forward, _blockwise_backward)
 
 
 @functools.partial(jax.jit, static_argnames="causal")
-def attention(query: Rows, key: Rows, value: Rows, present: Present, causal: bool) -> Rows:
+def _attention_in_jax(query: Rows, key: Rows, value: Rows, present: Present, causal: bool) -> Rows:
     """Attend by the method that suits the length and the platform."""
 
     def blockwise(query: Rows, key: Rows, value: Rows, present: Present) -> Rows:
@@ -118,6 +121,25 @@ def attention(query: Rows, key: Rows, value: Rows, present: Present, causal: boo
         return blockwise(query, key, value, present)
     plain = functools.partial(plain_attention, causal=causal)
     return jax.lax.platform_dependent(query, key, value, present, cpu=blockwise, default=plain)
+
+
+@functools.cache
+def _kernel(causal: bool) -> Kernel:
+    def twin(x: Arrays) -> Arrays:
+        attended = _attention_in_jax(x["query"], x["key"], x["value"], x["present"][..., 0], causal)
+        return {"output": jnp.where(x["present"], attended, 0)}
+
+    return Kernel(
+        "causal_attention" if causal else "attention",
+        twin,
+        lambda shapes: {"output": shapes["query"], "log_total": shapes["present"]},
+        saved=lambda output, other: True,
+    )
+
+
+def attention(query: Rows, key: Rows, value: Rows, present: Present, causal: bool) -> Rows:
+    """`plain_attention` at the present rows and zero at the others, natively on a CPU."""
+    return run(_kernel(causal), query=query, key=key, value=value, present=present[..., None])
 
 
 def time_encoding(time: Float[Array, "batch row"], width: int) -> Rows:
@@ -136,7 +158,7 @@ class AttentionBlock(nn.Module):
 
     @nn.compact
     def __call__(self, rows: Rows, present: Present) -> Rows:
-        dense = functools.partial(nn.Dense, rows.shape[-1], dtype=self.dtype)
+        dense = functools.partial(Dense, rows.shape[-1], dtype=self.dtype)
         # One mask for all series keeps an update the same on any number of devices.
         drop = nn.Dropout(
             self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")
@@ -146,13 +168,13 @@ class AttentionBlock(nn.Module):
             self.param(name, init, (width, width)) for name in ("query", "key", "value", "output")
         )
         # With one head the four projections fold into two, which halves the products for each row.
-        query = rows @ (to_query @ to_key.T).astype(rows.dtype)
+        query = affine(rows, (to_query @ to_key.T).astype(rows.dtype))
         attended = attention(query, rows, rows, present, self.causal)
-        attended = attended @ (to_value @ to_output).astype(rows.dtype)
-        attended += self.param("bias", nn.initializers.zeros, (1, 1, width)).astype(rows.dtype)
-        rows = nn.LayerNorm(dtype=self.dtype)(rows + drop(attended))
+        bias = self.param("bias", nn.initializers.zeros, (1, 1, width)).astype(rows.dtype)
+        attended = affine(attended, (to_value @ to_output).astype(rows.dtype), bias.ravel())
+        rows = LayerNorm(dtype=self.dtype)(rows + drop(attended))
         fed = dense()(nn.gelu(dense()(rows)))
-        return nn.LayerNorm(dtype=self.dtype)(rows + drop(fed))
+        return LayerNorm(dtype=self.dtype)(rows + drop(fed))
 
 
 class AttentionStack(nn.Module):

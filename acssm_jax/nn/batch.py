@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from acssm_jax.core.native.primitives import Kernel, run
+
 # Batches are made, and predictions read, on the host. A type checker cannot follow which is which.
 if TYPE_CHECKING:
     AnyArray = Any
@@ -116,11 +118,25 @@ class Prediction(NamedTuple):
     probabilities: Float[AnyArray, "*query label"]
 
 
+_take = jax.vmap(lambda series, at: jnp.take(series, at, axis=0, mode="clip"))
+# The gradient is a scatter, which XLA runs on a CPU as a loop of one small call for each row.
+_TAKE_ROWS = Kernel(
+    "take_rows",
+    lambda inputs: {"output": _take(inputs["rows"], inputs["index"][..., 0])},
+    lambda shapes: {"output": (*shapes["index"][:-1], shapes["rows"][-1])},
+    only_gradients=("rows",),
+)
+
+
 def take_rows(
     rows: Shaped[Array, "batch row *rest"], index: Int[Array, "batch query"]
 ) -> Shaped[Array, "batch query *rest"]:
     """Pick rows from each series. An index past the end gives the last row."""
-    return jax.vmap(lambda series, at: jnp.take(series, at, axis=0, mode="clip"))(rows, index)
+    if rows.ndim != 3 or not jnp.issubdtype(rows.dtype, jnp.inexact):
+        return _take(rows, index)
+    if jnp.iscomplexobj(rows):
+        return jax.lax.complex(take_rows(rows.real, index), take_rows(rows.imag, index))
+    return run(_TAKE_ROWS, rows=rows, index=index[..., None].astype(jnp.int32))
 
 
 def prepend(

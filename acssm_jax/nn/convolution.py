@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from acssm_jax.core.native import primitives
+
 Images = Float[Array, "channel height width image"]
 Kernel = Float[Array, "size size channel feature"]
 Pooled = Float[Array, "feature pooled_height pooled_width image"]
@@ -59,11 +61,31 @@ def windowed_conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
     return pooled.reshape(features, rows, columns, count)
 
 
-def conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
-    """Convolve and pool by the method that suits the platform."""
-    return jax.lax.platform_dependent(
-        images,
-        kernel,
-        cpu=functools.partial(windowed_conv_pool, stride=stride),
-        default=functools.partial(plain_conv_pool, stride=stride),
+@functools.cache
+def _native(stride: int) -> primitives.Kernel:
+    def twin(inputs: primitives.Arrays) -> primitives.Arrays:
+        pooled = jax.lax.platform_dependent(
+            inputs["images"],
+            inputs["weights"],
+            cpu=functools.partial(windowed_conv_pool, stride=stride),
+            default=functools.partial(plain_conv_pool, stride=stride),
+        )
+        return {"output": pooled}
+
+    def shapes(given: primitives.Shapes) -> primitives.Shapes:
+        *leading, _, height, width, count = given["images"]
+        sides = height // (2 * stride), width // (2 * stride)
+        return dict.fromkeys(("output", "winner"), (*leading, given["weights"][-1], *sides, count))
+
+    return primitives.Kernel(
+        "conv_pool",
+        twin,
+        shapes,
+        companions=lambda result, other: other != "d_images",
+        saved=lambda output, other: other == "winner",
     )
+
+
+def conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
+    """Convolve and pool by the method that suits the platform: natively on a CPU."""
+    return primitives.run(_native(stride), images=images, weights=kernel)

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from acssm_jax.nn.layers import Dense, affine
+
 
 class MLPDecoder(nn.Module):
     """A ReLU network that starts at zero, which is the mean of a centred target."""
@@ -32,10 +34,11 @@ class MLPDecoder(nn.Module):
         size, init = layers[0]
         kernel = self.param("kernel", init, (dim + covariates.shape[-1], size))
         terms = [(states, matrix @ kernel[:dim]), *((shift, kernel[:dim]) for shift in shifts)]
-        hidden = self.param("bias", zeros, (1, 1, 1, size)).astype(self.dtype)
-        for rows, weights in [*terms, (covariates[None], kernel[dim:])]:
-            hidden = hidden + rows.astype(self.dtype) @ weights.astype(self.dtype)
+        bias = self.param("bias", zeros, (1, 1, 1, size)).ravel()
+        hidden = affine(*(x.astype(self.dtype) for x in (covariates[None], kernel[dim:], bias)))
+        for rows, weights in terms:
+            hidden = hidden + affine(rows.astype(self.dtype), weights.astype(self.dtype))
         hidden = hidden.reshape(-1, size)
         for size, init in layers[1:]:
-            hidden = nn.Dense(size, kernel_init=init, dtype=self.dtype)(nn.relu(hidden))
+            hidden = Dense(size, kernel_init=init, dtype=self.dtype)(nn.relu(hidden))
         return hidden.astype(jnp.float32).reshape(*states.shape[:-1], self.outputs)

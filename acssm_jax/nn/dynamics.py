@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from acssm_jax.core.moments import Moments
+from acssm_jax.nn.layers import affine
 
 # Keeps rates and variances away from zero.
 FLOOR = 1e-6
@@ -60,12 +61,12 @@ class Dynamics(nn.Module):
         to_mixture = self.param("to_mixture", normal(dim**-0.5), (dim, self.bases))
         mixture_bias = self.param("mixture_bias", nn.initializers.zeros, (1, 1, self.bases))
 
-        def summary_times(matrix: Array) -> Array:
+        def summary_times(matrix: Array, bias: Array | float = 0.0) -> Array:
             # The matrices are multiplied first, so that no row pays for `z` or for a rotation.
-            return memory @ (to_summary @ matrix) + summary_bias @ matrix
+            return affine(memory, to_summary @ matrix, (summary_bias @ matrix + bias).ravel())
 
         steering = Steering(
-            decay=nn.softmax(summary_times(to_mixture) + mixture_bias) @ rates,
+            decay=affine(nn.softmax(summary_times(to_mixture, mixture_bias)), rates),
             control=summary_times(to_control @ basis),
             offset=summary_times(basis.T @ to_offset),
         )

@@ -6,6 +6,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Shaped
 
 from acssm_jax.nn.convolution import conv_pool
+from acssm_jax.nn.layers import Dense, LayerNorm
 
 
 class MLPEncoder(nn.Module):
@@ -23,9 +24,9 @@ class MLPEncoder(nn.Module):
     ) -> Float[Array, "batch row width"]:
         hidden = jnp.concatenate([jnp.where(observed, values, 0), observed.astype(self.dtype)], -1)
         for _ in range(self.depth):
-            hidden = nn.relu(nn.Dense(self.width, dtype=self.dtype)(hidden))
-            hidden = nn.LayerNorm(dtype=self.dtype)(hidden)
-        return nn.Dense(self.width, dtype=self.dtype)(hidden)
+            hidden = nn.relu(Dense(self.width, dtype=self.dtype)(hidden))
+            hidden = LayerNorm(dtype=self.dtype)(hidden)
+        return Dense(self.width, dtype=self.dtype)(hidden)
 
 
 class ConvEncoder(nn.Module):
@@ -54,4 +55,4 @@ class ConvEncoder(nn.Module):
             pooled = conv_pool(maps, kernel.astype(self.dtype), stride)
             maps = nn.relu(pooled + bias.astype(self.dtype))
         features = maps.reshape(-1, batch * rows).T.reshape(batch, rows, -1)
-        return nn.relu(nn.Dense(self.width, dtype=self.dtype)(features))
+        return nn.relu(Dense(self.width, dtype=self.dtype)(features))

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from acssm_jax.core.native.primitives import Arrays, Kernel, Shapes, run
+from acssm_jax.nn.layers import Dense
+
 Drives = Float[Array, "row batch 3*width"]
 States = Float[Array, "row batch width"]
 
@@ -67,6 +70,31 @@ def _backward(saved: tuple[Array, ...], d_states: States) -> tuple[Drives, Array
 tuned_gru.defvjp(_forward, _backward)
 
 
+def _twin(inputs: Arrays) -> Arrays:
+    return {"output": tuned_gru(inputs["drives"].swapaxes(0, 1), inputs["weights"]).swapaxes(0, 1)}
+
+
+def _shapes(shapes: Shapes) -> Shapes:
+    rows, width = shapes["drives"][:-1], shapes["weights"][-2]
+    return {"output": (*rows, width), "gates": (*rows, 4 * width)}
+
+
+_KERNEL = Kernel(
+    "gru",
+    _twin,
+    _shapes,
+    companions=lambda result, other: other != "gates",
+    saved=lambda output, other: True,
+)
+
+
+def gru(
+    drives: Float[Array, "batch row 3*width"], kernel: Float[Array, "width 3*width"]
+) -> Float[Array, "batch row width"]:
+    """`plain_gru` with the batch first, natively on a CPU."""
+    return run(_KERNEL, drives=drives, weights=kernel)
+
+
 class GRU(nn.Module):
     """A GRU over the context rows. Padding comes last, so it needs no mask."""
 
@@ -75,6 +103,6 @@ class GRU(nn.Module):
     @nn.compact
     def __call__(self, rows: Float[Array, "batch row width"]) -> Float[Array, "batch row width"]:
         width = rows.shape[-1]
-        drives = nn.Dense(3 * width, dtype=self.dtype)(rows.swapaxes(0, 1))
+        drives = Dense(3 * width, dtype=self.dtype)(rows)
         kernel = self.param("kernel", nn.initializers.normal(0.5 * width**-0.5), (width, 3 * width))
-        return tuned_gru(drives, kernel.astype(self.dtype)).swapaxes(0, 1)
+        return gru(drives, kernel.astype(self.dtype))

@@ -77,8 +77,7 @@ class Coordinates(nn.Module):
             decay = jax.lax.complex(rate, -2 * jnp.pi * frequency)
         if initial is None:
             initial = Moments(jnp.zeros_like(decay), jnp.ones_like(rate))
-        control = jnp.zeros(potentials.mean.shape, decay.dtype)
-        posterior = condition(dt, decay, control, initial, potentials, diffusion=jnp.sqrt(2 * rate))
+        posterior = condition(dt, decay, 0.0, initial, potentials, diffusion=jnp.sqrt(2 * rate))
         return Track(decay, initial, posterior)
 
 

@@ -130,20 +130,3 @@ def method(request):
     if request.param == "native" and not native.library():
         pytest.skip(native.describe())
     return request.param
-
-
-@pytest.fixture(scope="session")
-def each_instruction_set():
-    """A loop whose body runs once with each instruction set that this CPU has."""
-
-    def each():
-        library = native.library()
-        chosen = library.acssm_instruction_set()
-        try:
-            for index in range(library.acssm_best_instruction_set() + 1):
-                library.acssm_limit_instruction_set(index)
-                yield native.INSTRUCTION_SETS[index]
-        finally:
-            library.acssm_limit_instruction_set(chosen)
-
-    return each

@@ -43,17 +43,19 @@ class Kernel:
         twin: the same function in plain JAX. It may leave out outputs that only the adjoint reads.
         shapes: from the inputs' shapes, those of the outputs, and those of any gradients that the
             adjoint leaves to be summed to their input's shape.
-        companions: whether, to compute one output, the kernel must also write another.
+        companions: whether, to compute one output or gradient, the kernel must also write another.
         saved: whether, given one output's cotangent, the adjoint reads another output.
         overwrites: for a gradient, the cotangent whose memory the adjoint can write it to.
+        only_gradients: if any, there is only an adjoint, for these inputs. XLA does the rest well.
     """
 
     name: str
     twin: Callable[[Arrays], Arrays]
     shapes: Callable[[Shapes], Shapes]
-    companions: Callable[[str, str], bool]
-    saved: Callable[[str, str], bool]
+    companions: Callable[[str, str], bool] = lambda result, other: True
+    saved: Callable[[str, str], bool] = lambda output, other: False
     overwrites: tuple[tuple[str, str], ...] = ()
+    only_gradients: Names = ()
 
     def __repr__(self) -> str:
         return self.name
@@ -82,6 +84,9 @@ class _Use:
     def shapes(self, inputs: Mapping[str, Any]) -> Shapes:
         given = {name: array.shape for name, array in inputs.items()}
         return {**given, **self.kernel.shapes(given)}
+
+    def outputs(self, inputs: Arrays) -> Names:
+        return tuple(x for x in self.shapes(inputs) if x not in inputs and not x.startswith("d_"))
 
     def saved_for(self, outputs: Collection[str], among: Collection[str]) -> Names:
         return tuple(name for name in among if any(self.kernel.saved(x, name) for x in outputs))
@@ -112,14 +117,22 @@ def is_preferred(*arrays: Array) -> bool:
     return jax.default_backend() == "cpu" and not is_sharded and is_available()
 
 
+def run(kernel: Kernel, **inputs: Array) -> Array:
+    """Return `output`, by the kernel if it is preferred and suits the inputs, else by its twin."""
+    dtypes = {x.dtype.name for x in inputs.values() if jnp.issubdtype(x.dtype, jnp.inexact)}
+    is_sized = all(isinstance(size, int) for x in inputs.values() for size in x.shape)
+    if dtypes in ({"float32"}, {"float64"}) and is_sized and is_preferred(*inputs.values()):
+        return apply(kernel, inputs)["output"]
+    return kernel.twin(inputs)["output"]
+
+
 def apply(kernel: Kernel, inputs: Arrays) -> dict[str, Array]:
     """Return all the kernel's outputs. Under `jit`, those that nothing reads are not computed."""
     return _all_outputs(_Use(kernel, "value", tuple(inputs), ()), _varying_alike(inputs))
 
 
 def _all_outputs(use: _Use, inputs: Arrays) -> dict[str, Array]:
-    outputs = tuple(x for x in use.shapes(inputs) if x not in inputs and not x.startswith("d_"))
-    return _bind(dataclasses.replace(use, results=outputs), inputs)
+    return _bind(dataclasses.replace(use, results=use.outputs(inputs)), inputs)
 
 
 def _varying_alike(arrays: Arrays) -> Arrays:
@@ -181,15 +194,17 @@ def _by_kernel(*operands: Array, use: _Use) -> list[Array]:
     shapes = use.shapes(inputs)
     names = [*use.inputs, *use.saved, *(f"d_{name}" for name in use.linear)]
     if use.role == "value":
-        name = kernel.name
-        written = {
-            other: shape
-            for other, shape in shapes.items()
-            if any(other == result or kernel.companions(result, other) for result in use.results)
-        }
+        name, wanted = kernel.name, use.results
+        possible = {x: shapes[x] for x in use.outputs(inputs)}
     else:
-        name = f"{kernel.name}_adjoint"
-        written = {f"d_{x}": shapes.get(f"d_{x}", shapes[x]) for x in use.results}
+        name, wanted = f"{kernel.name}_adjoint", tuple(f"d_{x}" for x in use.results)
+        real = [x for x in kernel.only_gradients or inputs if inputs[x].dtype == operands[0].dtype]
+        possible = {f"d_{x}": shapes.get(f"d_{x}", shapes[x]) for x in real}
+    written = {
+        other: shape
+        for other, shape in possible.items()
+        if other in wanted or any(kernel.companions(result, other) for result in wanted)
+    }
     aliases = {
         names.index(cotangent): list(written).index(gradient)
         for gradient, cotangent in kernel.overwrites
@@ -209,10 +224,24 @@ def _sum_to(array: Array, shape: tuple[int, ...]) -> Array:
     return array.sum(axes, keepdims=True)
 
 
+def _on_cpu(*operands: Array, use: _Use) -> list[Array]:
+    """Compute each result by the kernel if it can, and else by the twin."""
+    if use.kernel.only_gradients:
+        compiled = use.kernel.only_gradients if use.role == "adjoint" else ()
+    else:
+        compiled = () if use.role == "tangent" else use.results
+    found: dict[str, Array] = {}
+    for compute, is_compiled in ((_by_kernel, True), (_by_twin, False)):
+        if names := tuple(name for name in use.results if (name in compiled) == is_compiled):
+            results = compute(*operands, use=dataclasses.replace(use, results=names))
+            found |= zip(names, results, strict=True)
+    return [found[name] for name in use.results]
+
+
 def _lower_for_cpu(context: Any, *operands: Any, use: _Use) -> Any:
     # An exported program must run where this library is not installed.
-    is_plain = use.role == "tangent" or context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(_by_twin if is_plain else _by_kernel)(context, *operands, use=use)
+    for_export = context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(_by_twin if for_export else _on_cpu)(context, *operands, use=use)
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, use: _Use) -> tuple[list, list]:

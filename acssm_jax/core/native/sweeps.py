@@ -73,6 +73,8 @@ def _shapes(inputs: Shapes) -> Shapes:
 
 
 def _companions(output: str, other: str) -> bool:
+    if output.startswith("d_"):
+        return False
     return _whole_name(other) == ("filtered" if output == "evidence" else _whole_name(output))
 
 

@@ -2,8 +2,8 @@
 
 namespace acssm {
 
-// Waking a thread takes about as long as this many arithmetic operations.
-constexpr double kOperationsWorthSharing = 2e6;
+// Waking a thread takes a small share of the time of this many vector operations.
+constexpr double kOperationsWorthSharing = 5e5;
 
 void refuse(std::string_view name, std::string_view reason) {
   throw std::invalid_argument(std::string(name) + " " + std::string(reason));

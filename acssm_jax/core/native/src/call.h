@@ -50,7 +50,7 @@ struct Call {
   void* optional(std::string_view name, Type type, const Shape& shape) const;
   void* required(std::string_view name, Type type, const Shape& shape) const;
 
-  // Uses other threads only if `operations`, a rough count for all items, pays for waking them.
+  // Uses other threads only if `operations`, a rough count of vector operations, is large.
   void for_each(Index count, double operations, const Work& work) const;
 };
 

@@ -7,6 +7,11 @@
 #include "tiles.h"
 #include "sweeps.h"
 #include "sweep_adjoints.h"
+#include "products.h"
+#include "attention.h"
+#include "convolution.h"
+#include "gru.h"
+#include "layers.h"
 
 void dispatch(const Call& call) {
   const bool rotates = call.optional("decay.imag", kReal);
@@ -14,6 +19,26 @@ void dispatch(const Call& call) {
     rotates ? sweeps<Complex>(call) : sweeps<Vec>(call);
   } else if (call.kernel == "sweeps_adjoint") {
     rotates ? sweeps_adjoint<Complex>(call) : sweeps_adjoint<Vec>(call);
+  } else if (call.kernel == "attention" || call.kernel == "causal_attention") {
+    attention(call, call.kernel == "causal_attention");
+  } else if (call.kernel == "attention_adjoint" || call.kernel == "causal_attention_adjoint") {
+    attention_adjoint(call, call.kernel == "causal_attention_adjoint");
+  } else if (call.kernel == "conv_pool") {
+    conv_pool(call);
+  } else if (call.kernel == "conv_pool_adjoint") {
+    conv_pool_adjoint(call);
+  } else if (call.kernel == "gru") {
+    gru(call);
+  } else if (call.kernel == "gru_adjoint") {
+    gru_adjoint(call);
+  } else if (call.kernel == "dense_adjoint") {
+    dense_adjoint(call);
+  } else if (call.kernel == "layer_norm") {
+    layer_norm(call);
+  } else if (call.kernel == "layer_norm_adjoint") {
+    layer_norm_adjoint(call);
+  } else if (call.kernel == "take_rows_adjoint") {
+    take_rows_adjoint(call);
   } else {
     refuse("this kernel", "is not in the library. Install acssm-jax again, to rebuild it");
   }

@@ -11,8 +11,7 @@ constexpr double kLog2 = 0.693147180559945309417, kPi = 3.14159265358979323846;
 template <int kFirst, int kStride, int kTerms, typename Number>
 ACSSM_INLINE Number factorial_series(Number x) {
   double factorial = 1;
-#pragma GCC unroll 32
-  for (int factor = 2; factor <= kFirst; ++factor) factorial *= factor;
+  ACSSM_UNROLL for (int factor = 2; factor <= kFirst; ++factor) factorial *= factor;
   const Vec coefficient = splat(Real(1 / factorial));
   if constexpr (kTerms == 1) {
     return plus_real(Number{}, coefficient);
@@ -56,8 +55,7 @@ ACSSM_INLINE Vec log(Vec x) {
   const Vec exponent = (Vec)((Bits)splat(kRounder) + biased) - (kRounder + Real(kExponentBias));
   const Vec s = (mantissa - 1) / (mantissa + 1);
   Vec series{};
-#pragma GCC unroll 16
-  for (int power = kSingle ? 9 : 21; power > 0; power -= 2) {
+  ACSSM_UNROLL for (int power = kSingle ? 9 : 21; power > 0; power -= 2) {
     series = series * (s * s) + Real(2.0 / power);
   }
   const Vec usual = exponent * Real(kLog2) + s * series;

@@ -25,6 +25,7 @@ ACSSM_USE(ACSSM_TARGET)
 #endif
 
 #define ACSSM_INLINE inline __attribute__((always_inline))
+#define ACSSM_UNROLL _Pragma("GCC unroll 32")
 
 namespace acssm::ACSSM_INSTRUCTION_SET {
 namespace {

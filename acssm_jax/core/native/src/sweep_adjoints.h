@@ -104,13 +104,14 @@ void filter_adjoint(const Tile tile, const Series<Mean> series, const Results<Me
   Pair<Mean> carried[kTileVectors];
   ACSSM_FOR_CELLS(cell, tile, 0) carried[cell.slot] = Pair<Mean>{};
   for (Index row = tile.length - 1; row >= 0; --row) {
-    ACSSM_FOR_CELLS(cell, tile, row) {
+    ACSSM_FOR_CELLS_BACKWARDS(cell, tile, row) {
       const Step<Mean> step = series.step(cell);
       const Pair<Mean> before = row ? results.filtered[cell.in_row(row - 1)] : series.initial[cell];
       Pair<Mean> d = carried[cell.slot] + results.d_filtered[cell];
       if constexpr (kObserved) {
         if (has_smoothed) {
-          d = d + d_tilted_law(results.filtered[cell], results.future[cell], results.d_smoothed[cell]);
+          const Pair<Mean> d_smoothed = results.d_smoothed[cell];
+          d = d + d_tilted_law(results.filtered[cell], results.future[cell], d_smoothed);
         }
         const Pair<Mean> potential = series.potential(cell);
         const auto update = d_update(advance(step, before), potential, d, results.d_evidence[cell],

@@ -141,7 +141,7 @@ void smooth(const Tile tile, const Series<Mean> series, const PairRows<Mean> fil
   Pair<Mean> later[kTileVectors];
   ACSSM_FOR_CELLS(cell, tile, 0) later[cell.slot] = Pair<Mean>{};
   for (Index row = tile.length - 1; row >= 0; --row) {
-    ACSSM_FOR_CELLS(cell, tile, row) {
+    ACSSM_FOR_CELLS_BACKWARDS(cell, tile, row) {
       if (future.present()) future.set(cell, later[cell.slot]);
       if (smoothed.present()) smoothed.set(cell, tilt(filtered[cell], later[cell.slot]));
       const Step<Mean> step = series.step(cell);

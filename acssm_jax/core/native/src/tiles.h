@@ -14,11 +14,20 @@ struct Tile {
   Index series, first, end, length;
 
   ACSSM_INLINE Cell start(Index row) const { return {row, first, end - first, 0}; }
+  ACSSM_INLINE Cell finish(Index row) const {
+    const Index slot = (end - first - 1) / kLanes, column = first + slot * kLanes;
+    return {row, column, end - column, slot};
+  }
 };
 
 #define ACSSM_FOR_CELLS(cell, tile, row)                     \
   for (Cell cell = (tile).start(row); cell.count > 0;        \
        cell.column += kLanes, cell.count -= kLanes, ++cell.slot)
+
+// A sweep from the last row also starts each row at its end, so that the CPU can foresee its reads.
+#define ACSSM_FOR_CELLS_BACKWARDS(cell, tile, row)           \
+  for (Cell cell = (tile).finish(row); cell.slot >= 0;       \
+       cell.column -= kLanes, cell.count += kLanes, --cell.slot)
 
 // Calls `visit` with each tile of `shape`. Tiles are as wide as still gives each thread one.
 template <typename Visit>
@@ -27,9 +36,11 @@ void for_each_tile(const Call& call, const Shape& shape, double operations, cons
   if (series == 0 || width == 0) return;
   // Threads that wrote to one cache line would hold each other up.
   constexpr Index kLine = 64 / sizeof(Real);
-  const Index wanted = std::max(ceil_div(call.threads, series), ceil_div(width, kTileVectors * kLanes));
+  const Index fewest = ceil_div(width, kTileVectors * kLanes);
+  const Index wanted = std::max(ceil_div(call.threads, series), fewest);
   const Index columns = ceil_div(width, wanted * kLine) * kLine, across = ceil_div(width, columns);
-  call.for_each(series * across, operations * series * length * width, [&](Index item, Index end) {
+  const double in_all = operations * series * length * ceil_div(width, kLanes);
+  call.for_each(series * across, in_all, [&](Index item, Index end) {
     for (; item < end; ++item) {
       const Index first = item % across * columns;
       visit(Tile{item / across, first, std::min(first + columns, width), length});

@@ -46,8 +46,7 @@ ACSSM_INLINE void store(Real* to, Vec value, Index count) {
   Real lanes[kLanes];
   store(lanes, value);
   Index done = 0;
-#pragma GCC unroll 4
-  for (Index size = kLanes / 2; size > 0; size /= 2) {
+  ACSSM_UNROLL for (Index size = kLanes / 2; size > 0; size /= 2) {
     if (!(count & size)) continue;
     std::memcpy(to + done, lanes + done, size * sizeof(Real));
     done += size;
@@ -57,9 +56,18 @@ ACSSM_INLINE void store(Real* to, Vec value, Index count) {
 ACSSM_INLINE bool any(Mask mask) {
   std::uint64_t words[sizeof(Mask) / sizeof(std::uint64_t)], found = 0;
   std::memcpy(words, &mask, sizeof(Mask));
-#pragma GCC unroll 8
-  for (const std::uint64_t word : words) found |= word;
+  ACSSM_UNROLL for (const std::uint64_t word : words) found |= word;
   return found;
+}
+
+ACSSM_INLINE Real sum(Vec value) {
+  typedef Real Narrow __attribute__((vector_size(16)));
+  Narrow parts[ACSSM_VECTOR_BYTES / 16];
+  std::memcpy(parts, &value, sizeof(value));
+  Narrow total = parts[0];
+  ACSSM_UNROLL for (int part = 1; part < ACSSM_VECTOR_BYTES / 16; ++part) total += parts[part];
+  constexpr int kLast = 16 / sizeof(Real) - 1;
+  return kSingle ? (total[0] + total[1]) + (total[kLast - 1] + total[kLast]) : total[0] + total[1];
 }
 
 // Both keep a NaN in `value`.
