@@ -221,6 +221,8 @@ def _loop(
         return loop(start, *coefficients)
     # XLA on a CPU dispatches each operation of each step, which costs more than a narrow step's
     # arithmetic. This hint has it compile the whole loop as one function; others ignore it.
+    # The barrier keeps constants out of that function, where a large one would abort the compiler.
+    start, coefficients = lax.optimization_barrier((start, coefficients))
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return loop(start, *coefficients)
 

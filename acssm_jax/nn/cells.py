@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from acssm_jax.nn.batch import take_rows
+from acssm_jax.nn.layers import Dense
 from acssm_jax.nn.quantiles import Estimates, QuantileDecoder, Readout
 
 # What a cell reads of its query: numbers that are meant for its variable alone, and shared ones.
@@ -77,9 +78,9 @@ class CellDecoder(nn.Module):
         batch, queries, variables, _ = own.shape
         hidden = self._summary(features)
         zeros = nn.initializers.zeros
-        channels = nn.Dense(variables * OWN_CHANNELS, kernel_init=zeros, dtype=self.dtype)(hidden)
+        channels = Dense(variables * OWN_CHANNELS, kernel_init=zeros, dtype=self.dtype)(hidden)
         channels = channels.reshape(batch, queries, variables, -1).astype(jnp.float32) / 4
-        shared = nn.Dense(SHARED_CHANNELS, dtype=self.dtype)(hidden)
+        shared = Dense(SHARED_CHANNELS, dtype=self.dtype)(hidden)
         embedding = self.param("embedding", nn.initializers.normal(0.5), (variables, EMBEDDING))
 
         def picked(grid: Array) -> Array:
@@ -105,7 +106,7 @@ class CellDecoder(nn.Module):
             mean, *quantiles = (x.reshape(batch, queries, variables) for x in (mean, *quantiles))
         logits = jnp.zeros((batch, queries, 0))
         if self.classes:
-            logits = nn.Dense(self.classes, kernel_init=zeros)(hidden)
+            logits = Dense(self.classes, kernel_init=zeros)(hidden)
         return Readout(mean, quantiles, logits)
 
     def _summary(
@@ -115,8 +116,8 @@ class CellDecoder(nn.Module):
         drop = nn.Dropout(
             self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")
         )
-        hidden = nn.Dense(self.width, dtype=self.dtype)(features)
+        hidden = Dense(self.width, dtype=self.dtype)(features)
         for _ in range(self.depth - 1):
-            gate, value = (nn.Dense(self.width, dtype=self.dtype)(hidden) for _ in range(2))
-            hidden += nn.Dense(self.width, dtype=self.dtype)(drop(nn.silu(gate) * value))
+            gate, value = (Dense(self.width, dtype=self.dtype)(hidden) for _ in range(2))
+            hidden += Dense(self.width, dtype=self.dtype)(drop(nn.silu(gate) * value))
         return drop(nn.RMSNorm(use_scale=False, dtype=self.dtype)(hidden))

@@ -14,6 +14,7 @@ from acssm_jax.nn.cells import CellDecoder, Cells, sample_cells
 from acssm_jax.nn.encoders import ConvEncoder
 from acssm_jax.nn.exact_layers import SMOOTHER, ExactLayer, VariableLayer
 from acssm_jax.nn.features import as_inputs, by_kind, compressed, spread_of, staleness_of
+from acssm_jax.nn.layers import Dense
 from acssm_jax.nn.quantiles import Estimates, QuantileDecoder, Readout, soften, unsoften
 from acssm_jax.nn.tracks import Track, real_parts
 
@@ -98,9 +99,9 @@ class ExactModel(nn.Module):
         self.image_encoder = ConvEncoder(self.width, dtype=self.dtype)
         self.row_encoder = nn.Sequential(
             [
-                nn.Dense(self.width, dtype=self.dtype),
+                Dense(self.width, dtype=self.dtype),
                 nn.silu,
-                nn.Dense(self.width, dtype=self.dtype),
+                Dense(self.width, dtype=self.dtype),
             ]
         )
         settings = (self.time_scales, self.inner_scheme, self.rotate, self.dropout, self.dtype)

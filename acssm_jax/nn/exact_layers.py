@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from acssm_jax.core.moments import Moments
 from acssm_jax.core.posterior import Potentials
+from acssm_jax.nn.layers import Dense, LayerNorm, for_each_row
 from acssm_jax.nn.tracks import Coordinates, Track, real_parts
 
 # Bounds a learned log precision, so that float32 holds the products of precisions.
@@ -76,8 +77,8 @@ class ExactLayer(nn.Module):
             raise ValueError(f"scheme is {self.scheme!r}; use 'history' or 'full'")
         width, observed = rows.shape[-1], observed[..., None]
         rows = jnp.where(observed, rows, 0)
-        normed = nn.LayerNorm(dtype=self.dtype)(rows)
-        proposed = nn.Dense(2 * self.coordinates, dtype=self.dtype)(normed).astype(jnp.float32)
+        normed = LayerNorm(dtype=self.dtype)(rows)
+        proposed = Dense(2 * self.coordinates, dtype=self.dtype)(normed).astype(jnp.float32)
         mean, log_precision = jnp.split(proposed, 2, axis=-1)
 
         scales = np.geomspace(*self.time_scales, self.coordinates)
@@ -92,12 +93,12 @@ class ExactLayer(nn.Module):
 
         moments = track.posterior.smoothed if self.scheme == "full" else track.posterior.filtered
         features = jnp.concatenate([normed, *real_parts(moments.mean)], axis=-1)
-        hidden = nn.silu(nn.Dense(width, dtype=self.dtype)(features))
+        hidden = nn.silu(Dense(width, dtype=self.dtype)(features))
         # One mask for all series keeps an update the same on any number of devices.
         drop = nn.Dropout(
             self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")
         )
-        return rows + nn.Dense(width, dtype=self.dtype)(drop(hidden)), track
+        return rows + Dense(width, dtype=self.dtype)(drop(hidden)), track
 
 
 class VariableLayer(nn.Module):
@@ -133,7 +134,7 @@ class VariableLayer(nn.Module):
             start = np.float32(np.log(np.repeat(precisions, count)))
             learned = self.param(f"log_precision_{index}", nn.initializers.zeros, start.shape)
             seen = jnp.tile(observed, len(scales))
-            precision = jnp.where(seen, jnp.exp(start + 3 * learned)[None, None], 0)
+            precision = jnp.where(seen, for_each_row(jnp.exp(start + 3 * learned), dt.shape), 0)
             coordinates = Coordinates(
                 tuple(np.repeat(scales, count)), tuple(np.repeat(periods, count))
             )

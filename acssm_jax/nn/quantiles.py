@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from acssm_jax.core.levels import NORMAL_SCORES
+from acssm_jax.nn.layers import Dense, for_each_row
 
 Outputs = Float[Array, "batch query output"]
 
@@ -100,9 +101,9 @@ class QuantileDecoder(nn.Module):
         drop = nn.Dropout(
             self.dropout, broadcast_dims=(0,), deterministic=not self.has_rng("dropout")
         )
-        hidden = nn.silu(nn.Dense(self.width, dtype=self.dtype)(features))
+        hidden = nn.silu(Dense(self.width, dtype=self.dtype)(features))
         for _ in range(self.depth - 1):
-            hidden += nn.silu(nn.Dense(self.width, dtype=self.dtype)(drop(hidden)))
+            hidden += nn.silu(Dense(self.width, dtype=self.dtype)(drop(hidden)))
         # The norm bounds what the network can add, however strange its input.
         return drop(nn.RMSNorm(use_scale=False, dtype=self.dtype)(hidden))
 
@@ -111,25 +112,27 @@ class QuantileDecoder(nn.Module):
         if not size:
             return [jnp.zeros((*hidden.shape[:-1], 0))] * count
         zeros = nn.initializers.zeros
-        dense = nn.Dense(count * size, kernel_init=zeros, dtype=self.dtype, name=name)
+        dense = Dense(count * size, kernel_init=zeros, dtype=self.dtype, name=name)
         return jnp.split(dense(hidden).astype(jnp.float32), count, axis=-1)
 
     def _widened(self, variables: Float[Array, "batch query variable"]) -> Outputs:
         """Add zeros for the outputs that are not input variables."""
         return jnp.pad(variables, ((0, 0), (0, 0), (0, self.outputs - variables.shape[-1])))
 
-    def _quick(self, name: str, count: int, size: int) -> Float[Array, "count 1 1 size"]:
-        return QUICK_SCALE * self.param(name, nn.initializers.zeros, (count, 1, 1, size))
+    def _quick(self, name: str, count: int, like: Outputs) -> list[Outputs]:
+        """`count` parameters for each of the last axis of `like`, in its shape."""
+        values = self.param(name, nn.initializers.zeros, (count, 1, 1, like.shape[-1]))
+        return [for_each_row(QUICK_SCALE * row, like.shape[:-1]) for row in values[:, 0, 0]]
 
     def _trust(self, name: str, staleness: Float[Array, "batch query variable"]) -> Array:
         """Each variable's logit for the held value, which falls as that grows stale."""
-        level, fall = self._quick(f"{name}_trust", 2, staleness.shape[-1])
+        level, fall = self._quick(f"{name}_trust", 2, staleness)
         return level - 2 - (2 + fall) * staleness
 
     def _around(self, median: Outputs, log_gaps: list[Outputs]) -> list[Outputs]:
         """Step out from the median by positive gaps, so that quantiles never cross."""
         count = len(FIRST_GAPS)
-        usual = self._quick("log_gaps", count, self.outputs) if self.outputs else 0 * FIRST_GAPS
+        usual = self._quick("log_gaps", count, median) if self.outputs else 0 * FIRST_GAPS
         gaps = [
             first * jnp.exp(jnp.minimum(log_gap + shift, LOG_GAP_LIMIT))
             for first, log_gap, shift in zip(FIRST_GAPS, log_gaps, usual, strict=True)
