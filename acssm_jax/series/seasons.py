@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax.series.panel import Panel
 
@@ -14,9 +14,12 @@ MOST_SIGNALS, MOST_POINTS, FEWEST_POINTS = 300, 2**15, 10
 OVERSAMPLING = 4
 # A period of up to this many steps gets all its harmonics. A longer one gets those that stand out.
 SHORT_PERIOD = 25
-MOST_HARMONICS, MOST_SEARCHED = 20, 3
+MOST_HARMONICS, HIGHEST_ORDER, MOST_SEARCHED = 14, 40, 3
 # How often a series must have been through a period that the calendar, or only a search, suggests.
 FEWEST_CALENDAR_TURNS, FEWEST_SEARCHED_TURNS = 1.4, 2.5
+# A calendar's period is dropped if none of its first harmonics shows, unless it is short and the
+# series are shorter than this many turns.
+CALENDAR_ORDERS, TURNS_TO_TELL = 6, 10
 # A peak's height over its surroundings, in units of the distance from noise's median to its upper
 # quartile. Noise passes the first at 1 frequency in 60, and the second at 1 in 60,000.
 EXPECTED_PEAK, SEARCHED_PEAK = 5.0, 15.0
@@ -31,12 +34,20 @@ Signal = Float[np.ndarray, " point"]
 
 
 class Seasons(NamedTuple):
-    """Periods in steps, shortest first, and the harmonics that the filters follow."""
+    """Periods in steps, shortest first, and the harmonics that the filters follow.
+
+    A period of the calendar that the spectrum does not show, or a very long one, has no harmonics.
+    """
 
     periods: Float[np.ndarray, " period"]
     # For each harmonic: the index of its period, and its turns in that period.
     period_of: Int[np.ndarray, " harmonic"]
     order: Int[np.ndarray, " harmonic"]
+
+    @property
+    def followed(self) -> Float[np.ndarray, " followed"]:
+        """The periods that have harmonics."""
+        return self.periods[np.unique(self.period_of)]
 
     def design(self, calendar: Float[np.ndarray, " row"]) -> Float[np.ndarray, "row coefficient"]:
         """The cosines of all harmonics, and then their sines."""
@@ -71,13 +82,16 @@ def find_seasons(panel: Panel, calendar_periods: Sequence[float], longest: float
         return Seasons(np.zeros(0), np.zeros(0, int), np.zeros(0, int))
     spectrum = _spectrum(signals)
     span = np.quantile([len(signal) for signal in signals], 0.9)
-    periods = [each for each in calendar_periods if 2 <= each <= span / FEWEST_CALENDAR_TURNS]
+    possible = [each for each in calendar_periods if 2 <= each <= span / FEWEST_CALENDAR_TURNS]
+    periods = _borne_out(possible, spectrum, span)
     expected = len(periods)
     for period in _peaks(spectrum):
         periods = _with_period(periods, expected, period, spectrum.resolution)
     if not expected and (whole := _whole_period(signals)):
         periods = _with_period(periods, expected, whole, spectrum.resolution)
-    return _choose_harmonics(np.sort(periods[: expected + MOST_SEARCHED]), spectrum, longest)
+    found = periods[: expected + MOST_SEARCHED]
+    every = np.unique(np.array(found + possible, float))
+    return _choose_harmonics(every, np.isin(every, found) & (every <= longest), spectrum)
 
 
 def _changes(panel: Panel) -> list[Signal]:
@@ -91,7 +105,7 @@ def _changes(panel: Panel) -> list[Signal]:
             if len(time) < FEWEST_POINTS or time[-1] - time[0] < FEWEST_POINTS:
                 continue
             points = int(min(time[-1] - time[0] + 1.5, MOST_POINTS, 4 * len(time)))
-            values = np.log(values) if values.min() > 0 else values
+            values = _steadier(values)
             changes = np.diff(np.interp(time[-1] - np.arange(points)[::-1], time, values))
             changes = np.clip(changes, *np.quantile(changes, [0.005, 0.995]))
             if changes.std() > 1e-9 * abs(changes).max():
@@ -99,6 +113,15 @@ def _changes(panel: Panel) -> list[Signal]:
         if len(signals) >= MOST_SIGNALS:
             break
     return signals
+
+
+def _steadier(values: Signal) -> Signal:
+    """The values or their logarithms, whichever have changes of a more even size."""
+    if values.min() <= 0:
+        return values
+    plain, relative = (np.diff(each) for each in (values, np.log(values)))
+    typical = np.exp(np.log(values).mean())
+    return np.log(values) if typical * relative.std() < plain.std() else values
 
 
 def _spectrum(signals: list[Signal]) -> _Spectrum:
@@ -118,6 +141,19 @@ def _spectrum(signals: list[Signal]) -> _Spectrum:
     # One signal's noise has an upper quartile of twice its median. More than that is peaks.
     scatter = np.clip(np.quantile(height, 0.75) - 1, 0.02, 1.0)
     return _Spectrum(frequency, height, power, float(scatter), float(resolution))
+
+
+def _borne_out(periods: list[float], spectrum: _Spectrum, span: float) -> list[float]:
+    """The calendar's periods that show in the spectrum, or that are too few turns to rule out."""
+    kept: list[float] = []
+    for period in periods:
+        orders = np.arange(1, min(int(period / 2 + 1e-3), CALENDAR_ORDERS) + 1)
+        # The seventh harmonic of a week is a day.
+        orders = orders[[all(abs(n * shorter - period) > 1e-3 for shorter in kept) for n in orders]]
+        too_few = period <= SHORT_PERIOD and span < TURNS_TO_TELL * period
+        if too_few or spectrum.score(orders / period).max() > EXPECTED_PEAK:
+            kept.append(period)
+    return kept
 
 
 def _peaks(spectrum: _Spectrum) -> list[float]:
@@ -147,7 +183,7 @@ def _with_period(periods: list[float], kept: int, new: float, resolution: float)
     def is_harmonic(short: float, long: float) -> bool:
         order = round(long / short)
         near = abs(1 / short - order / long) < max(resolution, 0.1 / long)
-        return near and 1 <= order <= 2 * MOST_HARMONICS
+        return near and 1 <= order <= HIGHEST_ORDER
 
     if any(is_harmonic(new, period) for period in periods):
         return periods
@@ -184,11 +220,13 @@ def _whole_period(signals: list[Signal]) -> float | None:
 
 
 def _choose_harmonics(
-    periods: Float[np.ndarray, " period"], spectrum: _Spectrum, longest: float
+    periods: Float[np.ndarray, " period"],
+    followed: Bool[np.ndarray, " period"],
+    spectrum: _Spectrum,
 ) -> Seasons:
     scored: dict[float, tuple[float, int, int]] = {}
-    for index, period in enumerate(periods[periods <= longest]):
-        orders = np.arange(1, min(int(period / 2 + 1e-3), 2 * MOST_HARMONICS) + 1)
+    for index, period in zip(np.flatnonzero(followed), periods[followed], strict=True):
+        orders = np.arange(1, min(int(period / 2 + 1e-3), HIGHEST_ORDER) + 1)
         scores = spectrum.score(orders / period)
         is_short = period <= SHORT_PERIOD and abs(period - round(period)) < 1e-3
         wanted = (scores > EXPECTED_PEAK) | is_short
@@ -199,4 +237,4 @@ def _choose_harmonics(
             scored.setdefault(round(order / period, 7), (score * period / order, index, order))
     best = sorted(scored.values(), key=lambda each: -each[0])[:MOST_HARMONICS]
     period_of, order = np.array(sorted(each[1:] for each in best), int).reshape(-1, 2).T
-    return Seasons(periods.astype(float), period_of, order)
+    return Seasons(periods, period_of, order)

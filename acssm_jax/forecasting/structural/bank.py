@@ -64,7 +64,7 @@ def build_bank(seasons: Seasons, gains: int) -> tuple[filter_bank.Bank, np.ndarr
     share = np.tile(share, 2)[:, None]
     period = np.tile(seasons.periods[seasons.period_of], 2)[:, None]
     each_gain = np.ones((gains, len(FILTERS)))
-    shortest = seasons.periods[0] if len(seasons.periods) else 0
+    shortest = seasons.followed[0] if len(seasons.followed) else 0
     memory_span = np.clip(EVIDENCE_TURNS * shortest, EVIDENCE_MEMORY, 10 * EVIDENCE_MEMORY)
     bank = filter_bank.Bank(
         level_diffusion=level,

@@ -14,7 +14,7 @@ from acssm_jax.forecasting.structural.corrector import LEVELS, MEDIAN, SOFT_LIMI
 BAND = 0.9
 LOW, HIGH = (int(np.argmin(abs(LEVELS - level))) for level in (0.05, 0.95))
 # A default counts as this many independent forecasts.
-LEAN_PRIOR, BAND_PRIOR = 10.0, 25.0
+LEAN_PRIOR, BAND_PRIOR, COMMON_BAND_PRIOR = 10.0, 30.0, 10.0
 # How far the best share of the network is thought to stray from the expected one.
 TRUST_SPREAD = 0.3
 # Series on one calendar go through good and bad years together, however many there are.
@@ -23,6 +23,10 @@ WEIGHTS = np.linspace(0, 1, 21)
 # Bands are calibrated at leads of 1, 3, 9 ... steps, and in between by interpolation.
 LEAD_RATIO = 3.0
 LARGEST_FACTOR = 10.0
+# The network's chance of zero is used where its share is at least this.
+TRUST_IN_ZEROS = 0.4
+# How far between two levels the last zero may lie.
+LARGEST_SHARE = 0.9
 
 ByForecast = Float[np.ndarray, " forecast"]
 
@@ -35,6 +39,9 @@ class Candidates(NamedTuple):
     consensus: Quantiles
     corrected: Quantiles
     naive: Float[np.ndarray, "forecast rule"]
+    # The network's chance of zero, and where zero ends: NaN if the variable is not intermittent.
+    zero_chance: ByForecast
+    zero_edge: ByForecast
 
 
 class HeldOut(NamedTuple):
@@ -53,6 +60,12 @@ class HeldOut(NamedTuple):
         candidates = Candidates._make(field[chosen] for field in self.candidates)
         own = (self.truth[chosen], self.series[chosen], self.time[chosen])
         return type(self)(candidates, *own, self.correlation, self.shared)
+
+    def error(self, trust: float) -> float:
+        """The mean error of the median, if the network has this share in it."""
+        consensus = self.candidates.consensus[:, MEDIAN]
+        median = consensus + trust * (self.candidates.corrected[:, MEDIAN] - consensus)
+        return float(_loss(self.truth - median).sum() / max(len(median), 1))
 
     def independent(self, chosen: Bool[np.ndarray, " forecast"] | slice = slice(None)) -> float:
         """About how many of these forecasts have errors that do not repeat another's."""
@@ -97,22 +110,47 @@ class Calibration(NamedTuple):
             return found
         candidates = held_out.candidates
         knot = np.round(_knot(candidates.lead))
-        trust = [_trust(held_out.take(knot == k), expected_trust) for k in range(int(knot.max()) + 1)]
+        trust = [
+            _trust(held_out.take(knot == k), expected_trust) for k in range(int(knot.max()) + 1)
+        ]
         found = found._replace(trust=np.array(trust))
-        rule, lean = _leans(held_out, found.apply(candidates)[:, MEDIAN], variables)
+        rule, lean = _leans(held_out, found._blend(candidates)[:, MEDIAN], variables)
         found = found._replace(rule=rule, lean=lean)
-        by_lead, by_variable = _stretches(held_out, found.apply(candidates), variables)
+        by_lead, by_variable = _stretches(held_out, found._blend(candidates), variables)
         return found._replace(by_lead=by_lead, by_variable=by_variable)
 
     def apply(self, candidates: Candidates) -> Quantiles:
         """The calibrated quantiles."""
-        variable, lead, consensus, corrected, naive = candidates
+        quantiles = self._blend(candidates)
+        trusted = _at_lead(self.trust, candidates.lead) >= TRUST_IN_ZEROS
+        own = trusted & ~np.isnan(candidates.zero_edge)
+        chance, edge = candidates.zero_chance[own], candidates.zero_edge[own]
+        quantiles[own] = _with_zeros(quantiles[own], chance, edge)
+        return quantiles
+
+    def _blend(self, candidates: Candidates) -> Quantiles:
+        variable, lead, consensus, corrected, naive, *_ = candidates
         quantiles = consensus + _at_lead(self.trust, lead)[:, None] * (corrected - consensus)
         median = quantiles[:, MEDIAN]
         towards = np.nan_to_num(naive[np.arange(len(naive)), self.rule[variable]] - median)
         stretch = np.exp(_at_lead(self.by_lead, lead) + self.by_variable[variable])
         leaning = median + self.lean[variable] * towards
         return leaning[:, None] + stretch[:, None] * (quantiles - median[:, None])
+
+
+def _with_zeros(quantiles: Quantiles, chance: ByForecast, edge: ByForecast) -> Quantiles:
+    """Lower the quantiles, if need be, so that they pass `edge` no sooner than at level `chance`.
+
+    Between zero and the usual size of a sale, say, there are few values. The pinball loss hardly
+    minds where a quantile lies in that valley, so quantiles alone would give too few zeros.
+    """
+    place = np.interp(chance, LEVELS, np.arange(len(LEVELS)))
+    below = np.minimum(place.astype(int), len(LEVELS) - 2)
+    share = np.minimum(place - below, LARGEST_SHARE)
+    rise = np.maximum(quantiles[np.arange(len(edge)), below + 1] - edge, 0)
+    ceiling = np.where(chance > LEVELS[0], edge - rise * share / (1 - share), np.inf)
+    lowered = np.arange(len(LEVELS)) <= below[:, None]
+    return np.where(lowered, np.minimum(quantiles, ceiling[:, None]), quantiles)
 
 
 def _loss(error: np.ndarray) -> np.ndarray:
@@ -132,10 +170,7 @@ def _trust(held_out: HeldOut, expected: float) -> float:
     """The most probable share of the network, under Laplace errors of an unknown scale."""
     if not expected or not len(held_out.truth):
         return expected
-    candidates = held_out.candidates
-    consensus, corrected = candidates.consensus[:, MEDIAN], candidates.corrected[:, MEDIAN]
-    error = held_out.truth - consensus
-    losses = np.array([_loss(error - w * (corrected - consensus)).mean() for w in WEIGHTS])
+    losses = np.array([held_out.error(trust) for trust in WEIGHTS])
     log_posterior = -held_out.independent() * np.log(losses + 1e-12)
     log_posterior -= ((WEIGHTS - expected) / TRUST_SPREAD) ** 2 / 2
     return float(WEIGHTS[np.argmax(log_posterior)])
@@ -168,20 +203,20 @@ def _stretches(
     edge = np.where(error < 0, quantiles[:, LOW], quantiles[:, HIGH]) - median
     needed = np.log((error / edge).clip(1 / LARGEST_FACTOR, LARGEST_FACTOR))
 
-    def log_factors(group: Int[np.ndarray, " forecast"], count: int) -> np.ndarray:
+    def log_factors(group: Int[np.ndarray, " forecast"], count: int, prior: float) -> np.ndarray:
         factors = np.zeros(count)
         for index in np.unique(group):
             own = group == index
             estimate = float(np.quantile(needed[own], BAND))
-            factors[index] = shrunk(estimate, held_out.independent(own), 0, BAND_PRIOR)
+            factors[index] = shrunk(estimate, held_out.independent(own), 0, prior)
         return factors
 
     knot = np.round(_knot(held_out.candidates.lead)).astype(int)
-    common = log_factors(0 * knot, 1)
+    common = log_factors(0 * knot, 1, COMMON_BAND_PRIOR)
     needed -= common
-    by_lead = log_factors(knot, knot.max() + 1)
+    by_lead = log_factors(knot, knot.max() + 1, BAND_PRIOR)
     needed -= by_lead[knot]
-    return common + by_lead, log_factors(held_out.candidates.variable, variables)
+    return common + by_lead, log_factors(held_out.candidates.variable, variables, BAND_PRIOR)
 
 
 def cross_correlation(group: np.ndarray, error: ByForecast) -> float:

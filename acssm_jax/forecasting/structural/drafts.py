@@ -31,6 +31,8 @@ class Drafts(NamedTuple):
     dissent: Float[np.ndarray, "draft expert"]
     log_weight: Float[np.ndarray, "draft expert"]
     skew: ByDraft
+    # For an intermittent variable, the value below which it is zero, in scales. Otherwise NaN.
+    zero_edge: ByDraft
 
     @classmethod
     def of(
@@ -39,6 +41,8 @@ class Drafts(NamedTuple):
         """Draft one variable's forecasts."""
         opinions = experts.opinions(histories, variable, cases)
         guesses = naive_guesses(layout, histories, variable, cases)
+        edge = 0.5 if experts.scales.counts[variable] else 0.0
+        edge = edge if experts.scales.intermittent[variable] else np.nan
         return cls(
             np.full(len(cases.row), variable),
             *cases,
@@ -51,6 +55,7 @@ class Drafts(NamedTuple):
             opinions.dissent.astype(np.float32),
             opinions.log_weight.astype(np.float32),
             opinions.skew,
+            (edge - opinions.centre) / opinions.scale,
         )
 
     @classmethod

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from acssm_jax.forecasting.structural.experts import Opinions
 from acssm_jax.forecasting.structural.histories import Cases, Histories, Track
-from acssm_jax.forecasting.structural.scales import VIEWS
+from acssm_jax.forecasting.structural.scales import VIEWS, Scales
 from acssm_jax.series.panel import Panel
 
 LAST_VALUES = 6
@@ -19,6 +19,9 @@ SEASONAL_SLACK = 0.51
 LONGEST_WINDOW = 1400
 MOST_OTHERS, MOST_KNOWN = 40, 24
 PHASE_HARMONICS = (1, 2, 3)
+# Longer histories read alike. On a shared calendar their length would give the date away, and the
+# network would learn each year by heart.
+LONG_HISTORY = 16
 
 ByCase = Float[np.ndarray, " case"]
 Block = Float[np.ndarray, "case feature"]
@@ -47,16 +50,10 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        panel: Panel,
-        periods: np.ndarray,
-        horizon: float,
-        knee: np.ndarray,
-        comparable: np.ndarray,
-        *,
-        reads_age: bool,
+        cls, panel: Panel, periods: np.ndarray, horizon: float, scales: Scales, *, shared: bool
     ) -> Self:
-        """The layout for a panel. `comparable` marks the variables whose level can be read."""
+        """The layout for a panel, whose series share a calendar or not."""
+        knee, comparable = scales.knee * scales.unit, ~scales.sized & (not shared)
         fitting = periods[periods < LONGEST_WINDOW]
         window = np.clip(
             (SEASONAL_LAGS + 1) * fitting.max(initial=0), MEAN_SPANS[-1], LONGEST_WINDOW
@@ -67,7 +64,7 @@ class Layout(NamedTuple):
         others = np.sort(np.argsort(-levels.count(axis=0), kind="stable")[:MOST_OTHERS])
         others = others if len(knee) > 1 else others[:0]
         centre = levels.mean(axis=0).filled(0)
-        return cls(periods, int(window), horizon, reads_age, knee, centre, spread, others)
+        return cls(periods, int(window), horizon, not shared, knee, centre, spread, others)
 
     @property
     def lag_periods(self) -> Float[np.ndarray, " period"]:
@@ -225,7 +222,7 @@ def _timing(
         np.log1p(within),
         within,
         np.log1p(np.maximum(opinions.lead - lead, 0)),
-        1 / np.sqrt(1 + opinions.count),
+        1 / np.sqrt(1 + np.minimum(opinions.count, np.inf if layout.reads_age else LONG_HISTORY)),
         opinions.count == 0,
     ]
     if layout.reads_age:

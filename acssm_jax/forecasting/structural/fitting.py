@@ -18,10 +18,11 @@ from acssm_jax.forecasting.structural import sampling, scoring
 from acssm_jax.forecasting.structural.answering import informative
 from acssm_jax.forecasting.structural.copula import Copula
 from acssm_jax.forecasting.structural.corrector import LEVELS
+from acssm_jax.forecasting.structural.lessons import Plan
 from acssm_jax.forecasting.structural.marginals import normal_scores
 from acssm_jax.forecasting.structural.predictor import Findings, StructuralPredictor
 from acssm_jax.forecasting.structural.rules import Rules
-from acssm_jax.forecasting.structural.training import Plan, Resume, fit_forecaster
+from acssm_jax.forecasting.structural.training import Resume, fit_forecaster
 from acssm_jax.series.clock import shares_calendar
 from acssm_jax.series.panel import Panel
 from acssm_jax.series.perceptron import Perceptron
@@ -119,7 +120,7 @@ def _plan(
     valued = panel.keep(~np.isnan(panel.values).all(axis=1))
     time = valued.time + (clock.origin + table.schema.time.origin) / clock.step
     shared = shares_calendar(valued.offsets, time, dates=table.schema.time.kind == "date")
-    usual = sampling.default_horizon(panel, shared=shared)
+    usual = sampling.default_horizon(panel, shared=shared, in_months=clock.in_months)
     horizon = usual if horizon is None else round(horizon, 6)
     calendar = clock.calendar_periods(table.schema)
     seasons = find_seasons(panel, calendar, LONGEST_CYCLE * max(horizon, usual))

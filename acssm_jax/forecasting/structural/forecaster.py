@@ -62,8 +62,11 @@ class Design(NamedTuple):
 def candidates(drafts: Drafts, networks: tuple[Perceptron, ...]) -> Candidates:
     """The drafts' quantiles with and without the networks."""
     consensus = corrector.usual_quantiles(drafts.skew)
-    corrected = corrector.corrected(networks, drafts.examples) if networks else consensus
-    return Candidates(drafts.variable, drafts.lead, consensus, corrected, drafts.naive)
+    corrected, zero_chance = consensus, np.zeros(len(consensus))
+    if networks:
+        corrected, zero_chance = corrector.corrected(networks, drafts.examples)
+    zeros = (zero_chance, drafts.zero_edge)
+    return Candidates(drafts.variable, drafts.lead, consensus, corrected, drafts.naive, *zeros)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -98,9 +98,9 @@ class StructuralPredictor:
     def _distance_notes(self, lead: Float[np.ndarray, " query"]) -> list[str]:
         far = int((lead > sampling.SLACK * self.findings.calibrated).sum())
         note = (
-            f"Warning: {far:,} of the times lie further ahead than the bands were calibrated, which "
-            f"is {self.length_text(self.findings.calibrated)}, so their bands may be wrong. Fit "
-            "with a longer --horizon, on series that are several times as long as that."
+            f"Warning: {far:,} of the times lie further ahead than the bands were calibrated, "
+            f"which is {self.length_text(self.findings.calibrated)}, so their bands may be wrong. "
+            "Fit with a longer --horizon, on series that are several times as long as that."
         )
         return [note] if far else []
 
@@ -152,7 +152,7 @@ class StructuralPredictor:
     def describe(self) -> list[str]:
         """What the fit found."""
         forecaster, variables = self.forecaster, self.schema.variables
-        periods = [self.length_text(period) for period in forecaster.design.seasons.periods]
+        periods = [self.length_text(period) for period in forecaster.design.seasons.followed]
         filters = plural(len(forecaster.experts.bank.discount), "Kalman filter")
         trust = forecaster.calibration.trust.mean()
         network = f", corrected by a network with weight {trust:.2f}"

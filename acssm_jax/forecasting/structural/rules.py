@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from acssm_jax.forecasting.structural.histories import Neighbours
 from acssm_jax.forecasting.structural.marginals import Marginals
 from acssm_jax.series.panel import Panel
-from acssm_jax.tables.report import quote
+from acssm_jax.tables.report import quote, quote_all
 
 # A rule needs this many values behind it, and a running total this many rises.
 FEWEST_VALUES, FEWEST_RISES = 10, 20
@@ -105,7 +105,8 @@ class Rules(NamedTuple):
     def describe(self, variables: Sequence[str]) -> list[str]:
         """A line for each rule that some variable has."""
         return [
-            f"In training, {', '.join(quote(variables[k]) for k in np.flatnonzero(has))} {rule}."
+            f"{rule.removeprefix('was ').capitalize()} in training: "
+            f"{quote_all([variables[k] for k in np.flatnonzero(has)])}."
             for (rule, _), has in zip(WORDS, self.stated.T, strict=True)
             if has.any()
         ]

@@ -11,9 +11,11 @@ MOST_VALUES, FEWEST_SERIES = 1_000_000, 100
 # Forecasts to learn from: this many for each value, within bounds. A share as many are scored.
 FORECASTS_PER_VALUE, FEWEST_FORECASTS, MOST_FORECASTS = 12, 2_000, 120_000
 SCORED_SHARE = 0.25
-HELD_OUT_SHARE, LARGEST_HELD_OUT_SHARE = 0.2, 0.35
+# The later a held-out row, the staler the model that it judges. So a large table gives up less.
+LEAST_HELD_OUT_SHARE, HELD_OUT_SHARE, LARGEST_HELD_OUT_SHARE = 0.1, 0.2, 0.35
+ENOUGH_ROWS = 1000
 # Unless told, a model looks this many steps ahead, but over no more than this share of a series.
-USUAL_HORIZON, HORIZON_SHARE = 48.0, 0.25
+USUAL_HORIZON, MONTHLY_HORIZON, HORIZON_SHARE = 48.0, 24.0, 0.25
 # A study is forecast to its end, within this many steps.
 LONGEST_STUDY_HORIZON = 256.0
 TARGETS_PER_ORIGIN = 4
@@ -52,11 +54,12 @@ def spans(panel: Panel) -> np.ndarray:
     return lengths[lengths > 0]
 
 
-def default_horizon(panel: Panel, *, shared: bool) -> float:
+def default_horizon(panel: Panel, *, shared: bool, in_months: bool) -> float:
     """How many steps ahead to train, validate and calibrate."""
     if not shared:
         return float(np.clip(np.quantile(spans(panel), 0.9), 1, LONGEST_STUDY_HORIZON))
-    return float(np.clip(np.round(HORIZON_SHARE * np.median(spans(panel))), 1, USUAL_HORIZON))
+    longest = MONTHLY_HORIZON if in_months else USUAL_HORIZON
+    return float(np.clip(np.round(HORIZON_SHARE * np.median(spans(panel))), 1, longest))
 
 
 def hold_out(
@@ -66,7 +69,10 @@ def hold_out(
     if not shared:
         return (rng.permutation(len(panel)) < max(HELD_OUT_SHARE * len(panel), 1))[panel.owner]
     time = panel.time[panel.valued]
-    shares = [1 - LARGEST_HELD_OUT_SHARE, 1 - HELD_OUT_SHARE]
+    shares = [
+        1 - LARGEST_HELD_OUT_SHARE,
+        1 - np.clip(ENOUGH_ROWS / len(time), LEAST_HELD_OUT_SHARE, HELD_OUT_SHARE),
+    ]
     earliest, latest = np.quantile(time, shares, method="lower")
     return panel.time > np.clip(time.max() - horizon, earliest, latest)
 

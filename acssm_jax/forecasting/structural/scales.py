@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
+from acssm_jax.forecasting.structural.rules import Rules
 from acssm_jax.series.panel import Panel
 
 # In the plain view effects add up. In the logarithmic one they multiply.
@@ -13,6 +14,8 @@ PLAIN, LOGARITHMIC = VIEWS = (0, 1)
 # variable that is positive, that is often zero, and that takes either sign.
 POSITIVE_KNEE, ZERO_KNEE, SIGNED_KNEE = 0.02, 1.0, 4.0
 OFTEN = 0.02
+# With more than this share of zeros, their chance is predicted too.
+INTERMITTENT = 0.15
 # Series differ in size if the large ones are this many times the small. Subjects of a study, each
 # on its own clock, are taken to share a range unless they differ far more than each one varies.
 SIZE_RATIO, SUBJECT_SIZE_RATIO, BETWEEN_OVER_WITHIN = 2.0, 8.0, 3.5
@@ -27,15 +30,17 @@ class Scales(NamedTuple):
         sized: whether its series differ in size. Then each one's unit is its first value that is
             not zero, and nothing that is learned or predicted depends on a series' size.
         unit: the unit of all series otherwise, and of one that has only been zero.
+        intermittent: whether it is never negative and often zero.
     """
 
     sized: Bool[np.ndarray, " variable"]
     unit: Float[np.ndarray, " variable"]
     knee: Float[np.ndarray, " variable"]
     counts: Bool[np.ndarray, " variable"]
+    intermittent: Bool[np.ndarray, " variable"]
 
     @classmethod
-    def of(cls, panel: Panel, counts: Bool[np.ndarray, " variable"], *, shared: bool) -> Self:
+    def of(cls, panel: Panel, rules: Rules, *, shared: bool) -> Self:
         """Measure a panel, whose series share a calendar or not."""
         sized, unit, knee = [], [], []
         for column in panel.values.T:
@@ -49,7 +54,9 @@ class Scales(NamedTuple):
             has_zeros = (values == 0).sum() > OFTEN * len(values)
             knee.append(SIGNED_KNEE if is_signed else ZERO_KNEE if has_zeros else POSITIVE_KNEE)
         differ = np.array(sized) & (shared or np.mean(sized) > 0.5)
-        return cls(differ, np.array(unit), np.array(knee), counts)
+        zeros, present = (panel.values == 0).sum(axis=0), (~np.isnan(panel.values)).sum(axis=0)
+        intermittent = rules.never_negative & ~rules.fixed & (zeros > INTERMITTENT * present)
+        return cls(differ, np.array(unit), np.array(knee), rules.counts, intermittent)
 
     def to_view(self, variable: int, view: int, value: np.ndarray) -> np.ndarray:
         """From values in units to a view."""
