@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# An accelerator's packages: `make seeds EXTRA=cuda12`, or `EXTRA=tpu`.
+EXTRA ?=
+NATIVE := $(shell find acssm_jax -name '*.cc' -o -name '*.h')
 
 .PHONY: install demo test lint docs seeds
 
-install: $(VENV)/.installed
+install: $(VENV)/.installed $(EXTRA:%=$(VENV)/.extra-%)
 
-$(VENV)/.installed: requirements.txt setup.cfg
+$(VENV)/.installed: requirements.txt setup.cfg setup.py $(NATIVE)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[dev]'
+	touch $@
+
+$(VENV)/.extra-%: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[$*]'
 	touch $@
 
 demo: install

@@ -109,6 +109,7 @@ def main(_: list[str]) -> None:
 
     import acssm_datasets
     from experiments import experiment, scoring
+    from experiments.back_ends import suit_back_end
     from experiments.workdir import resumed_config
 
     config = CONFIG.value
@@ -119,7 +120,11 @@ def main(_: list[str]) -> None:
     workdir = chosen_workdir or Path("runs", "-".join(words + ["tune"] * config.tune))
     # A bad setting or work folder is refused before any data is prepared.
     experiment.settings_of(config)
-    resumed_config(workdir, config, given=config_flags.get_override_values(flags.FLAGS["config"]))
+    overridden = config_flags.get_override_values(flags.FLAGS["config"])
+    source = Path(config_flags.get_config_filename(flags.FLAGS["config"]))
+    if source.resolve().parent == CONFIGS.resolve():
+        suit_back_end(config, workdir, overridden)
+    resumed_config(workdir, config, given=overridden)
     # Where things lie on this machine does not change a result, so it is not recorded.
     given = [
         x for x in _joined(sys.argv[1:]) if not re.match("--(workdir|data_dir|coordinator)=", x)

@@ -5,9 +5,9 @@ import math
 
 import jax
 import optax
-from jaxtyping import PyTree
 
 from acssm_jax.errors import InputError
+from acssm_jax.training.muon import muon
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,17 +46,13 @@ def learning_rate(settings: Settings, step: int, steps_per_epoch: int) -> float:
     return settings.learning_rate * min(rise, 1, (total - step) / (0.7 * total))
 
 
-def _hidden_matrices(params: PyTree) -> PyTree:
-    """Muon suits matrices between wide layers. The rest, marked None, go to Adam."""
+def back_end_defaults() -> dict[str, int]:
+    """The settings that replace those tuned on a CPU; none on a CPU itself.
 
-    def mark(leaf: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
-        return (
-            optax.contrib.MuonDimensionNumbers()
-            if leaf.ndim == 2 and min(leaf.shape) >= 8
-            else None
-        )
-
-    return jax.tree.map(mark, params)
+    Small pieces fit a CPU's cache, and several shapes save it padding. An accelerator needs a whole
+    batch to be kept busy, and would lose more by compiling each shape than by padding.
+    """
+    return {} if jax.default_backend() == "cpu" else {"micro_batch": 0, "buckets": 1}
 
 
 def make_optimizer(settings: Settings) -> optax.GradientTransformation:
@@ -69,11 +65,4 @@ def make_optimizer(settings: Settings) -> optax.GradientTransformation:
     if settings.optimizer == "adam":
         decay = optax.add_decayed_weights(settings.weight_decay)
         return optax.flatten(optax.chain(clip, decay, optax.adam(1.0)))
-    muon = optax.contrib.muon(
-        1.0,
-        adam_b2=0.99,
-        weight_decay=settings.weight_decay,
-        muon_weight_dimension_numbers=_hidden_matrices,
-        consistent_rms=0.2,
-    )
-    return optax.chain(clip, muon)
+    return optax.chain(clip, muon(settings.weight_decay))

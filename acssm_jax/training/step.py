@@ -1,6 +1,7 @@
 """The training step and prediction, pmapped over every device of every process."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +25,8 @@ from acssm_jax.series.batching import (
 from acssm_jax.series.hiding import Episode
 from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.models import Model
+from acssm_jax.training.muon import AXIS
 
-AXIS = "devices"
 # The context rows and queries that a CPU device predicts in one call: they fit in its cache.
 PREDICTED_ROWS = 2048
 
@@ -56,13 +57,14 @@ def spread(
     members: Int[np.ndarray, " member"], batch_size: int, micro_batch: int
 ) -> Int[np.ndarray, "device piece place"]:
     """Deal a batch out to all devices, in pieces of at most `micro_batch`, padded with `EMPTY`."""
-    share = -(-batch_size // jax.device_count())
-    fewest = -(-share // (micro_batch or share))
+    devices = jax.device_count()
+    share = math.ceil(batch_size / devices)
+    fewest = math.ceil(share / (micro_batch or share))
     # One or two more pieces may divide the share with less padding.
-    pieces = min(range(fewest, fewest + 3), key=lambda count: -(-share // count) * count)
-    places = np.full(pieces * -(-share // pieces) * jax.device_count(), EMPTY)
+    pieces = min(range(fewest, fewest + 3), key=lambda count: math.ceil(share / count) * count)
+    places = np.full(devices * pieces * math.ceil(share / pieces), EMPTY)
     places[: len(members)] = members
-    return places.reshape(-1, jax.device_count()).T.reshape(jax.device_count(), pieces, -1)
+    return places.reshape(-1, devices).T.reshape(devices, pieces, -1)
 
 
 def local_batch(
@@ -146,7 +148,7 @@ def predict(model: Model, params: PyTree, episode: Episode, buckets: int = 1) ->
     rows_at_once = PREDICTED_ROWS * (1 if jax.default_backend() == "cpu" else 16)
     result = None
     for group, shape in group_by_shape(episode.sizes, buckets):
-        share = rounded_up(-(-len(group) // jax.device_count()))
+        share = rounded_up(math.ceil(len(group) / jax.device_count()))
         size = jax.device_count() * max(min(share, rows_at_once // sum(shape)), 1)
         for start in range(0, len(group), size):
             places = spread(group[start : start + size], size, 0)

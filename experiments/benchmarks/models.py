@@ -12,7 +12,7 @@ from acssm_datasets import Dataset
 from acssm_jax.series.batching import choose_shapes
 from acssm_jax.training import runtime, step
 from acssm_jax.training.compiling import compiler_options
-from acssm_jax.training.optimizers import make_optimizer
+from acssm_jax.training.optimizers import back_end_defaults, make_optimizer
 from experiments.benchmarks.timing import Case, Rival
 from experiments.experiment import settings_of
 from experiments.protocol import Protocol
@@ -54,6 +54,7 @@ def made_up(name: str, series: int, length: int) -> Dataset:
 def _config(name: str, words: str, dtype: str) -> ConfigDict:
     config = importlib.import_module(f"experiments.configs.{name}").get_config(words)
     config.network.dtype = dtype
+    config.training.update(back_end_defaults())
     return config
 
 

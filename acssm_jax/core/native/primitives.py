@@ -47,6 +47,7 @@ class Kernel:
         saved: whether, given one output's cotangent, the adjoint reads another output.
         overwrites: for a gradient, the cotangent whose memory the adjoint can write it to.
         only_gradients: if any, there is only an adjoint, for these inputs. XLA does the rest well.
+        has_adjoint: if not, all derivatives are the twin's.
     """
 
     name: str
@@ -56,6 +57,7 @@ class Kernel:
     saved: Callable[[str, str], bool] = lambda output, other: False
     overwrites: tuple[tuple[str, str], ...] = ()
     only_gradients: Names = ()
+    has_adjoint: bool = True
 
     def __repr__(self) -> str:
         return self.name
@@ -229,7 +231,8 @@ def _on_cpu(*operands: Array, use: _Use) -> list[Array]:
     if use.kernel.only_gradients:
         compiled = use.kernel.only_gradients if use.role == "adjoint" else ()
     else:
-        compiled = () if use.role == "tangent" else use.results
+        roles = ("value", "adjoint") if use.kernel.has_adjoint else ("value",)
+        compiled = use.results if use.role in roles else ()
     found: dict[str, Array] = {}
     for compute, is_compiled in ((_by_kernel, True), (_by_twin, False)):
         if names := tuple(name for name in use.results if (name in compiled) == is_compiled):

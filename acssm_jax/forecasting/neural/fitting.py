@@ -1,6 +1,7 @@
 """From a table to a trained network, with every setting taken from the data."""
 
 import contextlib
+import dataclasses
 import math
 import sys
 import tempfile
@@ -29,7 +30,7 @@ from acssm_jax.tables import Table
 from acssm_jax.tables.report import plural
 from acssm_jax.training.loop import train
 from acssm_jax.training.models import build_model
-from acssm_jax.training.optimizers import Settings
+from acssm_jax.training.optimizers import Settings, back_end_defaults
 from acssm_jax.training.step import predict
 
 # The cells that a fit trains on, if 6 to 30 epochs allow it: about a minute on two cores.
@@ -42,7 +43,7 @@ def _settings(sampler: WindowSampler, variables: int, epochs: int | None, seed: 
     batch_size = 2 * int(np.clip(min(sampler.windows / 32, 3000 / length), 2, 32))
     # A row costs about as much as ten more variables do.
     epochs = epochs or int(np.clip(WORK / (sampler.rows * (variables + 10)), 6, 30))
-    return Settings(
+    on_cpu = Settings(
         epochs,
         batch_size,
         seed,
@@ -54,6 +55,7 @@ def _settings(sampler: WindowSampler, variables: int, epochs: int | None, seed: 
         validate_every=max(epochs // 20, 1),
         patience=max(epochs // 2, 5),
     )
+    return dataclasses.replace(on_cpu, **back_end_defaults())
 
 
 def _held_out_loss(evaluation_set: EvaluationSet, found: Prediction) -> float:

@@ -12,6 +12,7 @@
 #include "convolution.h"
 #include "gru.h"
 #include "layers.h"
+#include "muon.h"
 
 void dispatch(const Call& call) {
   const bool rotates = call.optional("decay.imag", kReal);
@@ -39,6 +40,8 @@ void dispatch(const Call& call) {
     layer_norm_adjoint(call);
   } else if (call.kernel == "take_rows_adjoint") {
     take_rows_adjoint(call);
+  } else if (call.kernel == "orthogonalize") {
+    orthogonalize(call);
   } else {
     refuse("this kernel", "is not in the library. Install acssm-jax again, to rebuild it");
   }

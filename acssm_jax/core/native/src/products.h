@@ -122,6 +122,34 @@ class Panels {
     return panels_(column / kPanel * depth_ + row, column % kPanel);
   }
 
+  // The rows of `from` are padded to whole vectors.
+  void assign(Matrix from) const {
+    for (Index row = 0; row < depth_; ++row) {
+      for (Index at = 0; at < columns_; at += kLanes) store(&(*this)(row, at), load(from[row] + at));
+    }
+  }
+
+  void assign_transpose(Matrix from) const {
+    for (Index at = 0; at < columns_; at += kPanel) {
+      const Index size = std::min(kPanel, columns_ - at);
+      for (Index row = 0; row < depth_; ++row) {
+        Real* to = &(*this)(row, at);
+        for (Index i = 0; i < size; ++i) to[i] = from(at + i, row);
+      }
+    }
+  }
+
+  // `c = a this`, where `c` is known to be symmetric: the part below the diagonal is copied.
+  void premultiply_to_symmetric(Matrix a, Matrix c) const {
+    for (Index at = 0; at < columns_; at += kPanel) {
+      const Index size = std::min(kPanel, columns_ - at);
+      multiply(a, panels_.from(at / kPanel * depth_), c.from(0, at), at + size, depth_, size);
+      for (Index row = 0; row < at; ++row) {
+        for (Index column = at; column < at + size; ++column) c[column][row] = c[row][column];
+      }
+    }
+  }
+
   // `c = a this`, or `c += a this`.
   void premultiply(Matrix a, Matrix c, Index rows, Into into = Into::kReplace) const {
     for (Index at = 0; at < columns_; at += kPanel) {
