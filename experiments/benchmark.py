@@ -6,12 +6,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+from acssm_jax.core import native
 from acssm_jax.errors import InputError, without_traceback
 from acssm_jax.files import save_picture, write_json
 from acssm_jax.training import runtime
 
 Record = dict[str, Any]
-METHODS = ("plain", "associative", "sequential", "auto")
+USUAL_METHODS = ("plain", "associative", "sequential", "auto", "one-pass")
+METHODS = (*USUAL_METHODS, "native")
 HEADER = (
     f"{'':<20}{'batch x length x width':<24}{'method':<12}{'compile s':>10}{'median ms':>11}"
     f"{'quartiles':>19}{'peak MB':>9}{'speed-up':>10}"
@@ -55,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--quick", action="store_true", help="a few small cases, to see that all works")
     add("--only", default="", metavar="REGEX", help="the cases to run, such as 'condition length'")
-    add("--methods", nargs="+", choices=METHODS, default=METHODS, help="the scans to compare")
+    add("--methods", nargs="+", choices=METHODS, default=USUAL_METHODS, help="the scans to compare")
     add("--dtype", choices=("float32", "bfloat16"), default="float32", help="of the networks")
     add("--repeats", type=int, default=9, metavar="N", help="timed runs of each (default: 9)")
     add("--json", type=Path, metavar="FILE", help="write the records here")
@@ -72,6 +74,8 @@ def main(argv: list[str] | None = None) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
     if args.repeats < 1:
         raise InputError(f"--repeats is {args.repeats}; give at least 1")
+    if "native" in args.methods and not native.library():
+        raise InputError(f"--methods has native, but this is {native.describe()}")
 
     import jax
 
@@ -88,10 +92,12 @@ def main(argv: list[str] | None = None) -> None:
         names = "\n  ".join(case.name for case in every)
         raise InputError(f"--only {args.only!r} matches none of these cases:\n  {names}")
 
-    about = provenance()
+    about = provenance() | {"kernels": native.describe()}
     title = "{devices} x {device} ({processor}, {cores} cores)".format(**about["hardware"])
     print(title, *itertools.starmap("{} {}".format, about["libraries"].items()), sep=", ")
-    print(f"Scans are timed with their gradient, on one device; models on all.\n\n{HEADER}")
+    print(f"On a CPU: {about['kernels']}.")
+    print("Scans are timed with their gradient, on one device; models on all.")
+    print(f"one-pass only reads a scan's inputs and writes two gradients' worth.\n\n{HEADER}")
     records: list[Record] = []
     for case in chosen:
         try:

@@ -8,6 +8,11 @@ which is at least `-log Z`, with equality at `u = diffusion**2 * grad log h`.
 
 Time is 0 at the initial state, and row `i` is at `cumsum(dt)[i]`. Both `t` and `x` describe one
 instant: `t` broadcasts to the batch shape, and `x` is `(..., d)`, with any further leading axes.
+
+References:
+    Park, Lee and Lee (2025). Amortized control of continuous state space Feynman-Kac model for
+    irregular time series. ICLR. See its sections on the multi-marginal Doob's h-transform and on
+    stochastic optimal control, and its theorem of the tight variational bound.
 """
 
 from collections.abc import Callable
@@ -42,6 +47,25 @@ def log_h(
 
     It is 0 from the last row's time on. From a fixed start `x`, `log_h(posterior, 0, x)` is the log
     evidence, unless a potential sits at time 0 itself.
+
+    Args:
+        posterior: what `condition` returned.
+        t: the time since the initial state. It broadcasts to the batch's shape.
+        x: the state, `(..., d)`, with any further leading axes.
+
+    Returns:
+        `log h`, summed over the coordinates: the shape of `x` without its last axis.
+
+    Raises:
+        ValueError: if `t` or `x` does not fit the posterior's shape, or only `x` is complex.
+
+    Example:
+        >>> from acssm_jax import Moments, Potentials, condition
+        >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
+        >>> seen = Potentials(mean=jnp.array([[2.0]]), precision=jnp.array([[1.0]]))
+        >>> posterior = condition(jnp.ones(1), 0.0, 0.0, start, seen)
+        >>> print(f"{log_h(posterior, 0.0, start.mean):.2f} {posterior.log_evidence:.2f}")
+        -2.27 -2.27
     """
     x = _as_state(posterior, x)
     ahead = information_ahead(posterior.future, posterior.potentials)
@@ -66,6 +90,25 @@ def optimal_control(
     """Return `diffusion**2 * grad log h(t, x)`: the drift that turns the prior into the posterior.
 
     It is affine in `x`. For a complex state, each part holds the derivative along that part.
+
+    Args:
+        posterior: what `condition` returned.
+        t: the time since the initial state. It broadcasts to the batch's shape.
+        x: the state, `(..., d)`, with any further leading axes.
+
+    Returns:
+        The drift to add to the prior's, for each coordinate of `x`.
+
+    Raises:
+        ValueError: if `t` or `x` does not fit the posterior's shape, or only `x` is complex.
+
+    Example:
+        >>> from acssm_jax import Moments, Potentials, condition
+        >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
+        >>> seen = Potentials(mean=jnp.array([[2.0]]), precision=jnp.array([[1.0]]))
+        >>> posterior = condition(jnp.ones(1), 0.0, 0.0, start, seen)
+        >>> optimal_control(posterior, 0.0, start.mean).tolist()
+        [1.0]
     """
     x = _as_state(posterior, x)
     step, row = _rest_of_step(posterior, t, x.ndim)
@@ -97,6 +140,22 @@ def control_cost(
         substeps: into how many equal pieces each step is cut.
         tilt_initial: start from the posterior's law at time 0 and pay its KL divergence from the
             prior's. With a random start, no steering reaches `-log Z` without this.
+
+    Returns:
+        Each series' mean cost over the paths, which is its negative evidence lower bound.
+
+    Raises:
+        ValueError: if what `steering` returns does not broadcast to the state's shape.
+
+    Example:
+        >>> from acssm_jax import Moments, Potentials, condition
+        >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
+        >>> seen = Potentials(mean=jnp.array([[2.0]]), precision=jnp.array([[1.0]]))
+        >>> posterior = condition(jnp.ones(1), 0.0, 0.0, start, seen)
+        >>> best = lambda t, x: optimal_control(posterior, t, x)
+        >>> cost = control_cost(jax.random.key(0), posterior, best, num_samples=4096)
+        >>> print(f"{cost:.1f} {-posterior.log_evidence:.1f}")
+        2.3 2.3
     """
     prior, shape = posterior.prior, posterior.future.pull.shape
     law, entry_cost = _starting_law(posterior, tilt_initial)

@@ -8,6 +8,10 @@ Each coordinate is its own scalar SDE, with coefficients that are constant over 
 where `phi(x) = (1 - exp(-x)) / x` and `rate` is the real part of `decay`. A complex
 `decay = rate - 1j * omega` is a damped rotation: the mean is complex, and the real and imaginary
 parts are independent, each with variance `var`.
+
+References:
+    Park, Lee and Lee (2025). Amortized control of continuous state space Feynman-Kac model for
+    irregular time series. ICLR. The moments are those of its simulation-free estimation theorem.
 """
 
 import math
@@ -33,9 +37,22 @@ from acssm_jax.core.recurrence import (
     push,
 )
 
+# Within this radius, that many terms of a series reach the precision of float32, and of float64.
+SERIES_RADIUS, SERIES_TERMS = 0.3, (7, 13)
+
 
 class Moments(NamedTuple):
-    """Independent Gaussians. Where `mean` is complex, `var` is that of each of its two parts."""
+    """Independent Gaussians.
+
+    Attributes:
+        mean: real, or complex for coordinates that rotate.
+        var: the variance. Where `mean` is complex, it is that of each of the two parts.
+
+    Example:
+        >>> standard = Moments(mean=jnp.zeros(3), var=jnp.ones(3))
+        >>> standard.var.shape
+        (3,)
+    """
 
     mean: Inexact[Array, "*shape"]
     var: Float[Array, "*shape"]
@@ -104,16 +121,26 @@ def moments_scan(
         control: `(..., T, d)`, or a scalar.
         initial: the law before the first step, `(..., d)` or `(d,)`.
         diffusion: broadcasts to `(..., T, d)`.
-        method: `"associative"`, `"sequential"`, or `"auto"`: a loop on a CPU, else associative.
+        method: `"native"` for the compiled CPU kernel, `"sequential"` for a loop in JAX, or
+            `"associative"` for a parallel scan. `"auto"` is native on a CPU, or sequential if the
+            kernels are not built, and associative on a GPU or TPU.
 
     Returns:
-        Moments of shape `(..., T, d)`. The last row is the `initial` of the next stretch.
+        Moments of shape `(..., T, d)`. The last row is the `initial` of the steps that follow.
+
+    Raises:
+        ValueError: if a shape does not fit, an argument that must be real is complex, or `method`
+            is unknown, or is `"native"` and the kernels are not built.
 
     Example:
         >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
         >>> brownian = moments_scan(jnp.array([1.0, 3.0]), 0.0, jnp.full((2, 1), 0.5), start)
         >>> brownian.mean[:, 0].tolist(), brownian.var[:, 0].tolist()
         ([0.5, 2.0], [1.0, 4.0])
+
+    References:
+        Park, Lee and Lee (2025), on simulation-free estimation. Blelloch (1990), "Prefix sums and
+        their applications", for the associative scan.
     """
     check_method(method)
     layout, (dt, decay, control, diffusion, mean, var) = prepare(
@@ -202,8 +229,8 @@ def _near_zero(
     x: Array, coefficient: Callable[[int], float], far: Callable[[Array], Array]
 ) -> Array:
     """Return `far(x)`, or near zero, where that would cancel, the series in `-x`."""
-    terms = 7 if jnp.finfo(x.dtype).bits <= 32 else 13
-    small = squared_norm(x) < 0.3**2
+    terms = SERIES_TERMS[jnp.finfo(x.dtype).bits > 32]
+    small = squared_norm(x) < SERIES_RADIUS**2
     near, series = jnp.where(small, x, 0), jnp.zeros_like(x)
     for power in reversed(range(terms)):
         series = coefficient(power) - near * series

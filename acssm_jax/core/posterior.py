@@ -6,6 +6,16 @@ is `h`. Their product is the smoothed law. In each sweep the second moments are 
 that never sees the data, and given them the first moments are a linear recurrence.
 
 No formula divides by a variance or by a precision, so either may be zero.
+
+References:
+    Park, Lee and Lee (2025). Amortized control of continuous state space Feynman-Kac model for
+    irregular time series. ICLR. Its multi-marginal Doob's h-transform is what is solved here.
+
+    Kalman (1960). A new approach to linear filtering and prediction problems. Journal of Basic
+    Engineering 82.
+
+    Fraser and Potter (1969). The optimum linear smoother as a combination of two optimum linear
+    filters. IEEE Transactions on Automatic Control 14.
 """
 
 import math
@@ -25,7 +35,17 @@ from acssm_jax.core.riccati import riccati_recurrence, shrink
 
 
 class Potentials(NamedTuple):
-    """Observations `g(x) = N(mean | x, 1 / precision)`. Precision 0 means "not observed"."""
+    """Noisy observations of the state, `g(x) = N(mean | x, 1 / precision)`.
+
+    Attributes:
+        mean: the observed values. Behind a precision of 0 they may be anything, NaN included.
+        precision: one over each observation's variance. 0 means "not observed".
+
+    Example:
+        >>> values = jnp.array([[1.5], [jnp.nan], [0.5]])
+        >>> Potentials(values, jnp.where(jnp.isnan(values), 0, 4.0)).precision[:, 0].tolist()
+        [4.0, 0.0, 4.0]
+    """
 
     mean: Inexact[Array, "*shape"]
     precision: Float[Array, "*shape"]
@@ -63,6 +83,13 @@ class Posterior(NamedTuple):
         future: what the potentials of later rows say about each state.
         prior: the SDE that was conditioned.
         potentials: what it was conditioned on, with mean 0 wherever the precision is 0.
+
+    Example:
+        >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
+        >>> seen = Potentials(mean=jnp.array([[2.0]]), precision=jnp.array([[1.0]]))
+        >>> posterior = condition(jnp.ones(1), 0.0, 0.0, start, seen)
+        >>> print(f"{posterior.filtered.mean[0, 0]:.2f} {posterior.log_evidence:.2f}")
+        1.00 -2.27
     """
 
     filtered: Moments
@@ -86,9 +113,23 @@ def condition(
 ) -> Posterior:
     """Condition `dX = (-decay X + control) dt + diffusion dW` on a potential after each step.
 
-    The arguments are those of `moments_scan`, and `potentials`, of shape `(..., T, d)`. Behind a
-    precision of 0 the mean may be anything, NaN included, and neither gets a gradient. If `decay`
-    or any mean is complex then so is the state, and a potential observes both of its parts.
+    If `decay` or any mean is complex then so is the state, and a potential observes both parts.
+
+    Args:
+        dt: `(..., T)`, the length of each step.
+        decay: broadcasts to `(..., T, d)`. Real, or `rate - 1j * omega` for a damped rotation.
+        control: `(..., T, d)`, or a scalar.
+        initial: the law before the first step, `(..., d)` or `(d,)`.
+        potentials: `(..., T, d)`. Behind a precision of 0, neither field gets a gradient.
+        diffusion: broadcasts to `(..., T, d)`.
+        method: as for `moments_scan`.
+
+    Returns:
+        The posterior, with filtered and smoothed moments of shape `(..., T, d)`.
+
+    Raises:
+        ValueError: if a shape does not fit, an argument that must be real is complex, or `method`
+            is unknown, or is `"native"` and the kernels are not built.
 
     Example:
         >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
@@ -96,6 +137,10 @@ def condition(
         >>> bridge = condition(jnp.ones(2), 0.0, 0.0, start, pinned).smoothed
         >>> print(f"{bridge.mean[0, 0]:.3f} {bridge.var[0, 0]:.3f}")
         1.500 0.500
+
+    References:
+        Kalman (1960) for the filter, Fraser and Potter (1969) for the two-filter smoother, and
+        Sarkka and Garcia-Fernandez (2021) for both as associative scans.
     """
     check_method(method)
     layout, (dt, decay, control, diffusion, mean, var, target, precision) = prepare(
@@ -167,6 +212,26 @@ def sample_paths(
 
     The h-transform of a Markov process is Markov, so a path is one more linear recurrence: each
     step of the prior, tilted by all potentials still ahead. With none, these are prior paths.
+
+    Args:
+        key: the source of the paths' noise.
+        posterior: what `condition` returned, for arguments of shape `(..., T, d)`.
+        num_samples: how many paths to draw.
+        method: as for `moments_scan`. Paths have no kernel, so `"native"` runs as `"auto"`.
+
+    Returns:
+        The state after each step, of shape `(num_samples, ..., T, d)`.
+
+    Raises:
+        ValueError: if `method` is unknown, or is `"native"` and the kernels are not built.
+
+    Example:
+        >>> start = Moments(mean=jnp.zeros(1), var=jnp.zeros(1))
+        >>> seen = Potentials(mean=jnp.array([[2.0]]), precision=jnp.array([[1.0]]))
+        >>> posterior = condition(jnp.ones(1), 0.0, 0.0, start, seen)
+        >>> paths = sample_paths(jax.random.key(0), posterior, 10_000)
+        >>> print(paths.shape, f"{paths.mean():.1f} {paths.var():.1f}")
+        (10000, 1, 1) 1.0 0.5
     """
     check_method(method)
     shape = posterior.future.pull.shape

@@ -6,6 +6,9 @@ gives derivatives of every order, forward and reverse, at the price of one more 
 
 A scan returns the state *before* each step. The state after it is one elementwise step away, and
 no caller, nor the adjoint, ever has to shift an array along time.
+
+References:
+    Blelloch (1990). Prefix sums and their applications. Report CMU-CS-90-190.
 """
 
 from collections.abc import Callable
@@ -29,6 +32,7 @@ Gain = Callable[[Array], Array]
 T = TypeVar("T")
 
 TIME_AXIS = -2
+# Up to this many numbers in a row, a loop in JAX is compiled as one function.
 NARROW = 2048
 
 

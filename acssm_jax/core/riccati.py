@@ -8,6 +8,10 @@ With `shrink(x, y) = x / (1 + x * y)`, one step is
 Both are Moebius maps `x -> floor + slope * shrink(x, bend)`, with `floor` and `bend` swapped, and
 such maps compose into one of their own kind. All three numbers are non-negative and the only
 divisor is at least 1, so nothing cancels and a variance or a precision of zero is no special case.
+
+References:
+    Sarkka and Garcia-Fernandez (2021). Temporal parallelization of Bayesian smoothers. IEEE
+    Transactions on Automatic Control 66. These maps are the scalar second moments of its elements.
 """
 
 from functools import partial

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from acssm_jax import Moments, Potentials, condition, moments_scan
 from experiments.benchmarks.timing import Case, Rival
 
-METHODS = ("associative", "sequential", "auto")
+METHODS = ("associative", "sequential", "auto", "native")
 # Batch, length and width: USHCN's, Activity's, and one long series.
 FIXED = [(50, 730, 20), (256, 50, 288), (1, 65_536, 32)]
 SWEEPS = {
@@ -95,6 +95,15 @@ def _with_gradient(function: Callable[..., Moments]) -> Callable:
     return jax.jit(jax.value_and_grad(total, argnums=(1, 2)))
 
 
+@jax.jit
+def _one_pass(
+    dt: Array, decay: Array, control: Array, _: Moments, *potentials: Potentials
+) -> tuple:
+    """The least that any method must do: read each input, and write each gradient."""
+    mean, precision = potentials[0] if potentials else (0, 0)
+    return decay * dt[..., None] + precision, control * dt[..., None] + mean
+
+
 def _rivals(
     subject: str, shape: tuple[int, int, int], methods: tuple[str, ...]
 ) -> dict[str, Rival]:
@@ -106,8 +115,10 @@ def _rivals(
         else (plain_smoother, _smoothed, 5)
     )
     functions = {"plain": plain} | {m: functools.partial(ours, method=m) for m in METHODS}
+    timed = {name: _with_gradient(function) for name, function in functions.items()}
+    timed["one-pass"] = _one_pass
     args = problem(*shape)[:count]
-    return {name: Rival(_with_gradient(functions[name]), args) for name in methods}
+    return {name: Rival(timed[name], args) for name in methods}
 
 
 def cases(quick: bool, methods: tuple[str, ...]) -> list[Case]:
