@@ -20,8 +20,6 @@ from acssm_jax.nn.tracks import Track, real_parts
 
 # The filtered moments of every track at the last row: all that a live stream keeps.
 State = list[Moments]
-# The mean's error is squared up to this many standard units, so that no wild value steers it.
-SQUARED_UP_TO = 10
 
 
 class ExactModel(nn.Module):
@@ -54,6 +52,8 @@ class ExactModel(nn.Module):
         cell_width: the width of one decoder that all variables share; 0 for none.
         training_cells: with that decoder, the known cells that a loss samples from each series;
             0 for all.
+        squared_up_to: the mean's error is squared up to this many standard units, and linear
+            beyond, so that no wild value steers it. A small one moves it towards the median.
 
     Example:
         >>> from acssm_jax.nn import from_grid
@@ -88,6 +88,7 @@ class ExactModel(nn.Module):
     contrast: float = 0.0
     cell_width: int = 0
     training_cells: int = 0
+    squared_up_to: float = 10.0
 
     def setup(self) -> None:
         if self.scheme not in ("history", "full"):
@@ -154,7 +155,7 @@ class ExactModel(nn.Module):
         readout = self._read(self.tracks(context), queries, cells)
         quantile = likelihoods.quantile_loss(readout.quantiles, soften(truth))
         error = jnp.abs(unsoften(readout.mean) - truth)
-        capped = jnp.minimum(error, SQUARED_UP_TO)
+        capped = jnp.minimum(error, self.squared_up_to)
         terms = {
             "quantile": (quantile * weights).sum(axis=(1, 2)),
             "error": (capped * (2 * error - capped) * error_weights * weights).sum(axis=(1, 2)),

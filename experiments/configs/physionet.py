@@ -38,12 +38,13 @@ def get_config(words: str = "") -> ConfigDict:
 
 
 def _tpatchgnn(config: ConfigDict) -> None:
-    config.epochs, config.batch_size = 8, 64
-    config.data.update(static=DESCRIPTORS, unknown=(-1.0,), cut_time=24.0, cut_spread=8.0)
-    config.data.update(most_queries=20, balance=0.6, drop=0.05)
+    config.epochs, config.batch_size = 10, 64
+    config.data.update(static=DESCRIPTORS, unknown=(-1.0,), cut_time=24.0, cut_spread=10.0)
+    # The rarest variables have a few hundred targets, which a full balance would learn by heart.
+    config.data.update(most_queries=20, balance=0.35, error_weight=1.0, drop=0.05)
     config.network.update(time_scales=(1.0, 24.0), width=48, coordinates=24, contrast=2.0)
-    config.network.update(decoder_width=96, cell_width=48, training_cells=64, dropout=0.15)
-    config.training.update(weight_decay=0.2, buckets=2, validate_every=8)
+    config.network.update(decoder_width=96, cell_width=48, training_cells=64, dropout=0.25)
+    config.training.update(weight_decay=0.4, buckets=2, validate_every=10)
 
 
 def _csdi(config: ConfigDict) -> None:
@@ -55,9 +56,11 @@ def _csdi(config: ConfigDict) -> None:
 
 
 def _mortality(config: ConfigDict) -> None:
-    config.epochs, config.batch_size = 8, 128
-    config.data.update(static=(*DESCRIPTORS, "Weight"), cut_time=36.0, most_queries=4)
-    config.data.update(noise=0.2, shift=0.15, drop=0.15)
-    config.network.update(time_scales=(2.0, 48.0), width=48, coordinates=24)
-    config.network.update(decoder_width=128, dropout=0.3)
-    config.training.update(learning_rate=4e-3, weight_decay=0.5, micro_batch=32)
+    config.epochs, config.batch_size = 6, 128
+    config.data.update(static=(*DESCRIPTORS, "Weight"), cut_time=42.0, most_queries=4)
+    config.data.update(noise=0.2, shift=0.1, drop=0.15)
+    config.network.update(time_scales=(3.0, 100.0), width=128, coordinates=64)
+    config.network.update(decoder_depth=1, dropout=0.3)
+    # With one label for each stay, Muon overfits within three epochs.
+    config.training.update(optimizer="adamw", learning_rate=3e-3, weight_decay=2.0)
+    config.training.update(micro_batch=32, validate_every=2)
