@@ -15,7 +15,7 @@ from acssm_jax.forecasting.gaps import features, products
 from acssm_jax.forecasting.gaps.batches import joined, select, slices
 from acssm_jax.forecasting.gaps.design import Design, input_count
 from acssm_jax.forecasting.gaps.features import FAR, Local
-from acssm_jax.forecasting.gaps.kriging import Points, krige
+from acssm_jax.forecasting.gaps.kriging import Points, krige, line_variance
 from acssm_jax.forecasting.gaps.neighbours import Cells, Column
 from acssm_jax.forecasting.gaps.survey import MOST_PARTNERS, Survey, partner_values
 from acssm_jax.series.panel import Panel
@@ -69,10 +69,13 @@ class Reader:
         self.periods = tuple(survey.periods)
         self.design = Design(survey, panel)
         self.static = np.nan_to_num(survey.static.apply(panel.static))
-        # Only a few columns are indexed at a time, which bounds the memory for a wide table.
-        self.column = functools.lru_cache(2 * MOST_PARTNERS)(
-            lambda partner: Column(panel, partner_values(panel, partner))
-        )
+
+        def indexed(partner: int) -> Column:
+            return Column(panel, partner_values(panel, partner))
+
+        # Only one variable and its partners are indexed at a time, which bounds the memory.
+        self.column = functools.lru_cache(1)(indexed)
+        self._partner = functools.lru_cache(MOST_PARTNERS)(indexed)
 
     def neighbourhoods(
         self, variable: int, cells: Cells, truth: Float[np.ndarray, " cell"]
@@ -101,6 +104,11 @@ class Reader:
         # Takes a column at the points to its innovations.
         contrast = np.pad(-weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
         inputs = regressors[..., : input_count(self.survey)]
+        blur = weights**2 @ doubt[:, :-1]
+        # A partner's gaps hold lines, which err by more than kriging does, as in a strong cycle.
+        sides = np.minimum([local.ends.before, local.ends.after], FAR)
+        excess = (line_variance(amplitudes, self.periods, *sides) / kriged.variance - 1).clip(0)
+        blur[:, KRIGING] += excess[:, None] * (blur[:, KRIGING] + doubt[:, -1])
         own = self.column(variable).values[local.rows]
         described = [
             features.of_gap(local, kriged),
@@ -121,7 +129,7 @@ class Reader:
             partners=contrast @ partners,
             products=contrast @ products.of(inputs, partners),
             revealed=1 - doubt[:, -1],
-            blur=weights**2 @ doubt[:, :-1],
+            blur=blur,
             inputs=inputs[:, -1],
             guesses=features.simple_guesses(local, kriged),
             features=np.hstack(described),
@@ -175,7 +183,7 @@ class Reader:
         shape = (len(partners), *local.points.time.shape)
         values, variances = np.empty(shape), np.zeros(shape)
         for value, variance, partner in zip(values, variances, partners, strict=True):
-            column = self.column(partner)
+            column = self._partner(partner)
             value[:, :-1] = column.values[rows]
             missing = np.nonzero(np.isnan(value[:, :-1]))
             lost = rows[missing]

@@ -19,7 +19,10 @@ from acssm_jax.forecasting.gaps.survey import Standard, Survey
 from acssm_jax.forecasting.gaps.variable import Guesses, VariableModel
 from acssm_jax.series.panel import Panel
 from acssm_jax.series.perceptron import Perceptron
+from acssm_jax.series.ragged import ranges
 
+# Series are filled in groups of about this many rows, which bounds the memory.
+GROUP_ROWS = 200_000
 LOW, HIGH = 1, len(LEVELS) - 2
 # `score` hides no more cells than this, nor fewer than the second of any variable that has them.
 MOST_SCORED, FEWEST_SCORED = 30_000, 100
@@ -65,18 +68,26 @@ class GapFiller:
                 f"got {panel.values.shape[1]} variables and queries for {len(queries)}."
             )
         result = np.full((len(queries.time), len(self.models), len(LEVELS)), np.nan)
-        if not len(panel.time):
-            return result
+        asked = np.flatnonzero((queries.lengths > 0) & (panel.lengths > 0))
+        group = np.cumsum(panel.lengths[asked]) // GROUP_ROWS
+        for series in np.split(asked, np.flatnonzero(np.diff(group)) + 1) if len(asked) else ():
+            places = ranges(queries.offsets[series], queries.offsets[series + 1])
+            self._fill_series(_part(panel, series), _part(queries, series), result, places)
+        return result
+
+    def _fill_series(
+        self, panel: Panel, queries: Panel, result: np.ndarray, places: Int[np.ndarray, " query"]
+    ) -> None:
+        """Write the answers for series that each have a row to their `places` in `result`."""
         row = rows_from(panel, queries.owner, queries.time)
         cells = Cells(queries.owner, row, queries.time, queries.calendar, queries.known)
         stops = panel.offsets[cells.series + 1]
         at_row = (row < stops) & (panel.time.take(row, mode="clip") == cells.time)
-        result[at_row] = panel.values[row[at_row], :, None]
+        result[places[at_row]] = panel.values[row[at_row], :, None]
         at_end = (row + at_row == stops) & (panel.lengths[cells.series] > self.memory)
         if at_end.any():
-            self._fill(*self._recent(panel, select(cells, at_end)), result, np.flatnonzero(at_end))
-        self._fill(panel, cells, result, np.arange(len(row)))
-        return result
+            self._fill(*self._recent(panel, select(cells, at_end)), result, places[at_end])
+        self._fill(panel, cells, result, places)
 
     def _recent(self, panel: Panel, cells: Cells) -> tuple[Panel, Cells]:
         """The last `memory` rows of the cells' series, and the cells as they lie in those."""
@@ -176,6 +187,17 @@ class GapFiller:
             Perceptron.from_arrays(arrays, "network") if content["network"] else None,
             Calibration._make(map(field, Calibration._fields)),
         )
+
+
+def _part(panel: Panel, series: Int[np.ndarray, " n"]) -> Panel:
+    """Some series in rising order. Those that follow one another are not copied."""
+    first, stop = series[0], series[-1] + 1
+    if stop - first > len(series):
+        return panel.select(series)
+    rows = slice(panel.offsets[first], panel.offsets[stop])
+    by_row = panel.time[rows], panel.calendar[rows], panel.values[rows], panel.known[rows]
+    offsets = panel.offsets[first : stop + 1] - rows.start
+    return Panel(offsets, *by_row, panel.static[first:stop])
 
 
 def scored(

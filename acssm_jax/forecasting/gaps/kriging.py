@@ -173,6 +173,19 @@ def krige(
     return Kriged(solved[:, :-1, 0], np.maximum(variance, amplitudes[NOISE]), volatility)
 
 
+def line_variance(
+    amplitudes: Float[np.ndarray, " term"],
+    periods: tuple[float, ...],
+    before: Float[np.ndarray, " cell"],
+    after: Float[np.ndarray, " cell"],
+) -> Float[np.ndarray, " cell"]:
+    """The variance of a straight line's error, at these finite distances from its ends."""
+    lags = before, after, before + after
+    to_start, to_end, across = (amplitudes @ _at_lags(periods, lag) for lag in lags)
+    share = before / (before + after)
+    return 2 * ((1 - share) * to_start + share * to_end - share * (1 - share) * across)
+
+
 def fit_amplitudes(
     amplitudes: Float[np.ndarray, " term"],
     periods: tuple[float, ...],

@@ -9,6 +9,8 @@ from acssm_jax.forecasting.gaps.neighbours import MOST_PERIODS
 from acssm_jax.series.panel import Panel
 
 MOST_PARTNERS, MOST_KNOWN, MOST_STATIC = 8, 8, 24
+# A table of more variables than this has few cells for each, and so gives each fewer partners.
+WIDE, WIDE_PARTNERS = 64, 4
 # Series differ in size if the log of the large ones over the small exceeds this many times a
 # series' own relative variation. The ratio that this asks for stays within the bounds.
 SIZE_CONTRAST, SIZE_RATIOS = 6.0, (3.0, 15.0)
@@ -74,6 +76,7 @@ def survey(table: Panel, sample: Panel, periods: tuple[float, ...]) -> Survey:
     columns = [partner_values(sample, each) for each in range(candidates)]
     correlation = _correlation_of_changes(sample, [*columns, *sample.known.T])
     count = min(MOST_PARTNERS, variables - 1 + lagged * SHIFTED_PARTNERS)
+    count = WIDE_PARTNERS if variables > WIDE else count
     among = correlation[:candidates, :candidates]
     partners = np.array(
         [_partners(among, each, variables, count) for each in range(variables)], int
