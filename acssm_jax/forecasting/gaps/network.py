@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.core.levels import LEVELS
-from acssm_jax.forecasting.gaps.variable import Guesses
+from acssm_jax.forecasting.gaps.variable import Guesses, coarse
 from acssm_jax.series.perceptron import Perceptron, Schedule
 
 MEDIAN = len(LEVELS) // 2
@@ -22,8 +22,8 @@ LARGEST_LOG_FACTOR = 6.0
 GATE = 0.15
 # The median's loss counts more than another level's.
 LEVEL_WEIGHTS = np.where(np.arange(len(LEVELS)) == MEDIAN, 3.0, 1.0)
-# In scales. The loss's corner is rounded this much, so that rounding cannot flip a gradient.
-CORNER = 0.02
+# In scales. A wilder value pulls no harder on a quantile, and might not fit a float32.
+LARGEST_TARGET = 1e6
 # A cell's weight in a loss stays within these bounds.
 WEIGHT_RANGE = (0.3, 3.0)
 WIDTHS = (64, 48)
@@ -70,12 +70,13 @@ def trained(
     rng: np.random.Generator,
 ) -> Perceptron:
     """Lower the pinball loss on cells that have a scale, starting from `network` or a new one."""
-    target, weights = (truth - cells.base) / cells.scale, loss_weights(cells)
+    target = coarse(((truth - cells.base) / cells.scale).clip(-LARGEST_TARGET, LARGEST_TARGET))
+    weights = coarse(loss_weights(cells))
 
     def loss_gradient(batch: Int[np.ndarray, " cell"], outputs: np.ndarray) -> np.ndarray:
         terms = cells.terms[batch]
         predicted, factors = _decoded(outputs, terms)
-        above = (1 + ((predicted - target[batch, None]) / CORNER).clip(-1, 1)) / 2
+        above = predicted > target[batch, None]
         slope = (above - LEVELS) * LEVEL_WEIGHTS * weights[batch, None]
         shift = slope.sum(axis=1, keepdims=True)
         return np.hstack([shift, slope @ STEPS.T * factors, GATE * shift * terms])

@@ -27,6 +27,7 @@ LEAST_DEVIATION = 0.1
 LARGEST_TERM = 20.0
 # The network is told which variable a cell belongs to, by a code of at most this many numbers.
 CODE_SIZE = 16
+RESOLUTION = 2.0**-10
 
 
 class Guesses(NamedTuple):
@@ -94,9 +95,18 @@ class VariableModel(NamedTuple):
             deviation=deviation,
             distance=context.distance,
             two_sided=context.two_sided,
-            terms=terms.astype(np.float32),
-            features=np.column_stack(features).astype(np.float32),
+            terms=coarse(terms),
+            features=coarse(np.column_stack(features)),
         )
+
+
+def coarse(values: np.ndarray) -> np.ndarray:
+    """Round what the network reads.
+
+    Training would blow up a difference in the last bit, such as a change of unit leaves, into a
+    different network.
+    """
+    return (np.round(values / RESOLUTION) * RESOLUTION).astype(np.float32)
 
 
 def kriging_alone(amplitudes: Float[np.ndarray, " term"], survey: Survey) -> VariableModel:
