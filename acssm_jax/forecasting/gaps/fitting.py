@@ -90,7 +90,7 @@ def _hide(
     periods, variables = tuple(layout.periods), panel.values.shape[1]
     most = int(share * max(min(CELLS * variables**0.5, MOST_CELLS) / variables, FEWEST_CELLS))
     some = panel.values[:: max(len(rows) // SURVEY_ROWS, 1)]
-    density = max(np.count_nonzero(~np.isnan(some)), 1) / max(some.size, 1)
+    density = max(int((~np.isnan(some)).sum()), 1) / max(some.size, 1)
     most = min(most, int(np.ceil(REPEATS * rows.sum() * density)))
     # A wide table needs few rows for its cells, but they should come from many stretches.
     count = max(SURPLUS * most / density / hiding.HIDDEN_SHARE, min(rows.sum(), SURVEY_ROWS))

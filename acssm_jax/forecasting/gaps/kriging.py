@@ -32,6 +32,8 @@ LEAST_NOISE = 1e-4
 LARGEST_STEP = 5.0
 # The fit starts with all terms alike, but for the random walk, whose answer is the straight line.
 INITIAL_AMPLITUDE, WALK_PREFERENCE = 0.01, 10.0
+# Fitted amplitudes are rounded to this relative step, so that a change of unit leaves no trace.
+RESOLUTION = 0.01
 # In steps. A time this close to a whole number is one, but for rounding.
 ON_GRID = 1e-9
 
@@ -226,4 +228,4 @@ def fit_amplitudes(
         # The likelihood is nearly flat in the overall scale, so that gets a step of its own.
         amplitudes *= np.median((squares + 1) / (freedom + 1)).clip(1e-3, 1e3)
         amplitudes[NOISE] = max(amplitudes[NOISE], LEAST_NOISE * amplitudes @ one_step)
-    return amplitudes
+    return np.exp(np.round(np.log(amplitudes) / RESOLUTION) * RESOLUTION)

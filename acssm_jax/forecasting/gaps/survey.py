@@ -192,6 +192,6 @@ def _correlation_of_changes(
             owner, step = panel.owner[later], column[later] - column[earlier]
             usual = np.bincount(owner, abs(step))[owner] / np.bincount(owner)[owner]
             change[later] = np.tanh(step / np.where(usual > 0, 3 * usual, 1))
-            change /= max(np.linalg.norm(change), 1)
+            change /= np.maximum(np.linalg.norm(change), 1)
         correlation += changes @ changes.T / len(LAGS)
     return correlation
