@@ -172,12 +172,13 @@ def _fit_factors(
         if not count:
             return prior
         levels = np.minimum(COVERAGES * (1 + 1 / len(chosen)), 1)
-        found = np.quantile(needed[chosen], levels, axis=0).diagonal()
-        return prior + (found - prior) * count / (count + prior_count)
+        weights = counts[chosen]
+        found = np.quantile(needed[chosen], levels, axis=0, method="inverted_cdf", weights=weights)
+        return prior + (found.diagonal() - prior) * count / (count + prior_count)
 
     table = log_factors(np.arange(len(truth)), np.zeros(MEDIAN), POOLED_COUNT / 2)
     factors = []
     for own, ranges in _groups(variables, cells):
         wider = log_factors(own, table, POOLED_COUNT) if variables > 1 else table
-        factors.append([log_factors(each, wider, 2 * POOLED_COUNT) for each in ranges])
+        factors.append([log_factors(each, wider, POOLED_COUNT) for each in ranges])
     return np.exp(factors)

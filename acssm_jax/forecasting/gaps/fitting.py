@@ -23,7 +23,7 @@ from acssm_jax.series.perceptron import Schedule
 
 # Hidden cells in a round of learning: for one variable, and at most for all. In between they grow
 # with the square root of the variables, but each variable of a wide table keeps the fewest.
-CELLS, MOST_CELLS, FEWEST_CELLS = 11_000, 40_000, 150
+CELLS, MOST_CELLS, FEWEST_CELLS = 11_000, 30_000, 150
 # A small table's cells are used this many times each, with different surroundings hidden.
 REPEATS = 2.0
 # Validation takes this share of a round's cells.
@@ -33,7 +33,7 @@ NEIGHBOURHOODS_PER_VARIABLE, MOST_NEIGHBOURHOODS, FEWEST_NEIGHBOURHOODS = 200, 1
 FIRST_ITERATIONS, LAST_ITERATIONS = 16, 8
 SURVEY_ROWS = 50_000
 # This many cells are hidden for each that is used. Few cells from many outages teach the most.
-SURPLUS = 4
+SURPLUS = 10
 # With fewer distinct cells than this there is no network. With more, it takes a number of steps
 # that grows with their square root.
 FEWEST_FOR_NETWORK, STEPS_PER_ROOT = 300, 7
