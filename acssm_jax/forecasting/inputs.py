@@ -15,14 +15,6 @@ DAY = 86_400.0
 YEAR = 365.2425 * DAY
 MONTH = YEAR / 12
 SHORTEST_MONTH = 28 * DAY
-UNITS = (
-    ("year", YEAR),
-    ("month", MONTH),
-    ("day", DAY),
-    ("hour", 3600),
-    ("minute", 60),
-    ("second", 1),
-)
 # Gaps within this share of the median are one step, jittered or rounded.
 JITTER = 0.1
 # Steps are rounded to this many decimals, so that a change of unit leaves no trace in them.
@@ -68,15 +60,6 @@ class Clock(NamedTuple):
 
     def _steps(self, time: Times) -> Times:
         return np.round((time - self.origin) / self.step, DECIMALS)
-
-    def text(self, schema: Schema, steps: float) -> str:
-        """A number of steps in the table's own terms, such as "36 hours"."""
-        length = steps * self.length
-        if schema.time.kind == "number":
-            return f"{length:.4g}"
-        name, unit = next((each for each in UNITS if length >= 0.99 * each[1]), UNITS[-1])
-        count = f"{length / unit:.3g}"
-        return f"{count} {name}{'s' * (count != '1')}"
 
     def calendar_periods(self, schema: Schema) -> list[float]:
         """A day, a week and a year in steps, where the times are not plain numbers."""

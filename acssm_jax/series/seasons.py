@@ -28,7 +28,8 @@ LEAST_HEIGHT = 2.5
 # And it must hold this share of the changes' variance, or of the values' if its cycle is slow.
 LEAST_SHARE = 0.02
 # Standard errors by which the phases of a whole number of steps must differ to make a season.
-WHOLE_PERIOD_SCORE, LONGEST_WHOLE_PERIOD = 3.3, 60
+# Only series of up to this many steps are searched for one.
+WHOLE_PERIOD_SCORE, SHORT_SERIES = 3.3, 120
 
 Signal = Float[np.ndarray, " point"]
 
@@ -87,7 +88,7 @@ def find_seasons(panel: Panel, calendar_periods: Sequence[float], longest: float
     expected = len(periods)
     for period in _peaks(spectrum):
         periods = _with_period(periods, expected, period, spectrum.resolution)
-    if not expected and (whole := _whole_period(signals)):
+    if not possible and span <= SHORT_SERIES and (whole := _whole_period(signals)):
         periods = _with_period(periods, expected, whole, spectrum.resolution)
     found = periods[: expected + MOST_SEARCHED]
     every = np.unique(np.array(found + possible, float))
@@ -197,9 +198,9 @@ def _whole_period(signals: list[Signal]) -> float | None:
 
     A short series with a spiky season has a peak at every frequency, so its spectrum shows none.
     """
-    signals = [signal[-10 * LONGEST_WHOLE_PERIOD :] for signal in signals[:30]]
+    signals = signals[:30]
     length = int(np.median([len(signal) for signal in signals]))
-    periods = np.arange(2, min((length + 1) // 2, LONGEST_WHOLE_PERIOD) + 1)
+    periods = np.arange(2, (length + 1) // 2 + 1)
     signals = [signal[-length:] for signal in signals if len(signal) >= length]
     changes = np.array(signals) - np.mean(signals, axis=1, keepdims=True)
     total = (changes**2).sum(axis=1) + 1e-12
@@ -209,8 +210,9 @@ def _whole_period(signals: list[Signal]) -> float | None:
         explained = ((changes @ phases) ** 2 / phases.sum(axis=0)).sum(axis=1)
         rest = np.maximum(total - explained, 1e-3 * total)
         ratio = explained / (period - 1) / (rest / (length - period))
-        log_ratios[index] = np.log(ratio + 0.1).mean()
-    error = np.sqrt((2 / (periods - 1) + 2 / (length - periods)) / min(len(signals), 3))
+        log_ratios[index] = np.log(ratio + 0.01).mean()
+    # That of one signal, since the others may all repeat it.
+    error = np.sqrt(2 / (periods - 1) + 2 / (length - periods))
     passes = log_ratios > WHOLE_PERIOD_SCORE * error
     if not passes.any():
         return None

@@ -12,6 +12,7 @@ from acssm_jax.forecasting.gaps import GapFiller
 from acssm_jax.forecasting.inputs import Clock, as_numbers, as_panel
 from acssm_jax.forecasting.outcomes import OutcomeModel, Predicted
 from acssm_jax.forecasting.predictor import Asked, Outlook, Saved, Tracker
+from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.forecasting.structural import sampling, saving, scoring
 from acssm_jax.forecasting.structural.answering import answer, informative
 from acssm_jax.forecasting.structural.copula import Copula
@@ -106,7 +107,7 @@ class StructuralPredictor:
 
     def length_text(self, steps: float) -> str:
         """A number of steps in the table's own terms."""
-        return self.clock.text(self.schema, steps)
+        return length_text(steps * self.clock.length, self.schema)
 
     def paths(
         self, outlook: StructuralOutlook, num_samples: int, seed: int
