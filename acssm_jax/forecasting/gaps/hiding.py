@@ -14,12 +14,17 @@ SINGLE_SHARE, OUTAGE_SHARE, ALL_VARIABLES = 0.07, 0.1, 0.2
 HIDDEN_SHARE = SINGLE_SHARE + OUTAGE_SHARE
 # The chance that a stretch loses its start, and that it loses its end, in a variable.
 EDGE_CHANCE = 0.1
-# In rows. An outage lasts up to two turns of the shortest cycle, within these bounds...
+# In rows. An outage lasts up to two turns of the shortest cycle, or as long as the table's own long
+# gaps, within these bounds...
 LONGEST_OUTAGE = (48, 192)
 # ...and up to this share of its stretch.
 LARGEST_OUTAGE_SHARE = 0.15
 # Long series are cut into stretches of this many turns of the longest cycle, within these bounds.
 STRETCH_TURNS, STRETCH_ROWS = 12, (768, 4096)
+# The share of the missing time that lies in gaps no longer than a long one.
+LONG_GAP_SHARE = 0.75
+# Taken off the time between two observations before it is cut to a whole number of missing steps.
+ROUNDING_MARGIN = 0.45
 MOST_CELLS = 4_000_000
 
 
@@ -28,6 +33,8 @@ class Sample(NamedTuple):
 
     panel: Panel
     source: Int[np.ndarray, " row"]
+    # In steps: the length of the longer gaps that the table has of its own.
+    long_gap: float
 
 
 class Hidden(NamedTuple):
@@ -64,7 +71,19 @@ def draw(
         short = offsets_of(useful[order])[:-1] < count
         order = np.sort(order[short & (offsets_of((stops - starts)[order])[:-1] < most_rows)])
     starts, stops = starts[order], stops[order]
-    return Sample(panel.stretches(series[order], starts, stops), ranges(starts, stops))
+    drawn = panel.stretches(series[order], starts, stops)
+    return Sample(drawn, ranges(starts, stops), _long_gap(drawn))
+
+
+def _long_gap(panel: Panel) -> float:
+    """The length of gap within which most of the missing time lies, over all variables."""
+    missing = np.zeros(LONGEST_OUTAGE[1] + 1)
+    for values in panel.values.T:
+        rows = np.flatnonzero(~np.isnan(values))
+        gaps = np.diff(panel.time[rows])[np.diff(panel.owner[rows]) == 0]
+        lengths = (gaps - ROUNDING_MARGIN).clip(0, LONGEST_OUTAGE[1]).astype(int)
+        missing += np.bincount(lengths, lengths, len(missing))
+    return float(np.searchsorted(missing.cumsum(), LONG_GAP_SHARE * missing.sum()))
 
 
 def without(sample: Sample, rows: Bool[np.ndarray, " table_row"]) -> Sample:
@@ -82,7 +101,7 @@ def hide(
 ) -> Hidden:
     """Hide cells in the `allowed` rows, and pick at `most` so many of each variable to fill."""
     panel, variables = sample.panel, sample.panel.values.shape[1]
-    longest = np.clip(2 * min(periods, default=0), *LONGEST_OUTAGE)
+    longest = np.clip(max(2 * min(periods, default=0), sample.long_gap), *LONGEST_OUTAGE)
     longest = (LARGEST_OUTAGE_SHARE * panel.lengths).clip(2, longest)
     together = ALL_VARIABLES if variables > 1 else 0
     shared = _pattern(panel, longest, together, rng)

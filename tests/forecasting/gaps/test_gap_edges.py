@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from acssm_jax.forecasting.gaps import GapFiller, fit_gaps
+from acssm_jax.forecasting.gaps import GapFiller, fit_gaps, hiding
 from acssm_jax.series.panel import Panel
 from acssm_jax.series.ragged import offsets_of
 
@@ -42,3 +42,15 @@ def test_any_table_gives_ordered_quantiles_for_what_each_series_observed(name, h
     assert (np.isfinite(quantiles).all(axis=-1) == observed[queries.owner]).all()
     assert not (np.diff(quantiles) < 0).any()
     assert np.isfinite(filler.score(panel, 0).median).all()
+
+
+@pytest.mark.parametrize(("own_outage", "longest"), [(0, range(30, 60)), (150, range(100, 170))])
+def test_outages_are_hidden_for_as_long_as_the_table_has_its_own(make_panel, own_outage, longest):
+    rng, time = np.random.default_rng(0), np.arange(3000.0)
+    panel = make_panel([time], [np.where((time - 100) % 1500 < own_outage, NAN, time)])
+    everywhere = np.ones(3000, bool)
+    sample = hiding.draw(panel, (200.0,), everywhere, 100_000, rng)
+    (rows,) = hiding.hide(sample, (), everywhere, 100_000, rng).rows
+    runs = np.diff(np.flatnonzero(np.diff(rows) > 1))
+    # Outages now and then overlap, so the very longest runs do not count.
+    assert int(np.quantile(runs[runs > 10], 0.95)) in longest
