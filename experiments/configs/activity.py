@@ -41,10 +41,12 @@ def get_config(words: str = "") -> ConfigDict:
 
 
 def _tpatchgnn(config: ConfigDict) -> None:
-    config.epochs, config.batch_size = 10, 32
-    config.data.update(cut_time=3000.0, cut_spread=300.0, most_queries=24, drop=0.05)
+    config.epochs, config.batch_size = 14, 32
+    config.data.update(cut_time=3000.0, cut_spread=300.0, most_queries=24, drop=0.1)
     config.network.update(time_scales=(100.0, 1500.0), width=48, coordinates=24, contrast=4.0)
-    config.network.update(learn_filters=False, dropout=0.1)
+    config.network.update(learn_filters=False, dropout=0.2)
     config.network.update(decoder_width=64, cell_width=48, training_cells=72)
-    config.training.update(optimizer="muon", learning_rate=5e-3, weight_decay=0.2)
-    config.training.update(micro_batch=16, validate_every=5)
+    # A tag's position sometimes jumps. A Huber loss helps the valid MAE, at no cost in MSE.
+    config.network.squared_up_to, config.data.error_weight = 0.4, 1.0
+    config.training.update(optimizer="muon", learning_rate=5e-3, weight_decay=0.4)
+    config.training.update(micro_batch=16, validate_every=7)
