@@ -26,6 +26,7 @@ from jaxtyping import Array, Float, Inexact, Num, Real
 
 from acssm_jax.core.arguments import lift, prepare
 from acssm_jax.core.native import sweeps
+from acssm_jax.core.native.parts import Named
 from acssm_jax.core.recurrence import (
     Coefficients,
     Gain,
@@ -168,7 +169,7 @@ def _plain_moments(
     diffusion: Array,
     initial: tuple[Array, Array],
     method: Method = "auto",
-) -> sweeps.Named:
+) -> Named:
     """The kernel's twin. With no potentials, the moments are the filtered ones."""
     shape = jnp.broadcast_shapes(*(x.shape for x in (dt, decay, control, diffusion, *initial)))
     start = Moments(*(as_start(x, shape) for x in initial))

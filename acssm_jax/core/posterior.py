@@ -30,6 +30,7 @@ from jaxtyping import Array, Float, Inexact, Num, PRNGKeyArray, Real
 from acssm_jax.core.arguments import prepare
 from acssm_jax.core.moments import Moments, Transition, as_start, squared_norm, transition
 from acssm_jax.core.native import sweeps
+from acssm_jax.core.native.parts import Named
 from acssm_jax.core.recurrence import Method, check_method, is_native, linear_recurrence
 from acssm_jax.core.riccati import riccati_recurrence, shrink
 
@@ -183,7 +184,7 @@ def _plain_sweeps(
     initial: tuple[Array, Array],
     potentials: tuple[Array, Array],
     method: Method = "auto",
-) -> sweeps.Named:
+) -> Named:
     """The kernel's twin. Its `evidence` is each coordinate's own, as one row."""
     arrays = dt, decay, control, diffusion, *initial, *potentials
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))

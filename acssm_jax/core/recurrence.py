@@ -154,9 +154,8 @@ def check_method(method: str) -> None:
     if method not in get_args(Method):
         raise ValueError(f"method is {method!r}, but must be one of {get_args(Method)}")
     if method == "native" and not primitives.is_available():
-        raise ValueError(
-            f"method is 'native', but this is {native.describe()}. Or use method='auto'."
-        )
+        cause = "plain JAX: this JAX refuses the kernels" if native.library() else native.describe()
+        raise ValueError(f"method is 'native', but this is {cause}. Or use method='auto'.")
 
 
 def is_native(method: Method, shape: tuple[int, ...], *arrays: Array) -> bool:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from acssm_jax.core.native.primitives import Arrays, Kernel, run
+from acssm_jax.core.native.kernel import Arrays, Kernel
+from acssm_jax.core.native.primitives import run
 from acssm_jax.nn.layers import Dense, LayerNorm, affine
 
 Rows = Float[Array, "batch row width"]

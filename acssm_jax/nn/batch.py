@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from acssm_jax.core.native.primitives import Kernel, run
+from acssm_jax.core.native.kernel import Kernel
+from acssm_jax.core.native.primitives import run
 
 # Batches are made, and predictions read, on the host. A type checker cannot follow which is which.
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ _TAKE_ROWS = Kernel(
     "take_rows",
     lambda inputs: {"output": _take(inputs["rows"], inputs["index"][..., 0])},
     lambda shapes: {"output": (*shapes["index"][:-1], shapes["rows"][-1])},
-    only_gradients=("rows",),
+    has_value=False,
 )
 
 

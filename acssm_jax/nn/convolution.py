@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from acssm_jax.core.native import primitives
+from acssm_jax.core.native import kernel as native
+from acssm_jax.core.native.primitives import run
 
 Images = Float[Array, "channel height width image"]
 Kernel = Float[Array, "size size channel feature"]
@@ -62,8 +63,8 @@ def windowed_conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
 
 
 @functools.cache
-def _native(stride: int) -> primitives.Kernel:
-    def twin(inputs: primitives.Arrays) -> primitives.Arrays:
+def _native(stride: int) -> native.Kernel:
+    def twin(inputs: native.Arrays) -> native.Arrays:
         pooled = jax.lax.platform_dependent(
             inputs["images"],
             inputs["weights"],
@@ -72,12 +73,12 @@ def _native(stride: int) -> primitives.Kernel:
         )
         return {"output": pooled}
 
-    def shapes(given: primitives.Shapes) -> primitives.Shapes:
+    def shapes(given: native.Shapes) -> native.Shapes:
         *leading, _, height, width, count = given["images"]
         sides = height // (2 * stride), width // (2 * stride)
         return dict.fromkeys(("output", "winner"), (*leading, given["weights"][-1], *sides, count))
 
-    return primitives.Kernel(
+    return native.Kernel(
         "conv_pool",
         twin,
         shapes,
@@ -88,4 +89,4 @@ def _native(stride: int) -> primitives.Kernel:
 
 def conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
     """Convolve and pool by the method that suits the platform: natively on a CPU."""
-    return primitives.run(_native(stride), images=images, weights=kernel)
+    return run(_native(stride), images=images, weights=kernel)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from acssm_jax.core.native.primitives import Arrays, Kernel, Shapes, run
+from acssm_jax.core.native.kernel import Arrays, Kernel, Shapes
+from acssm_jax.core.native.primitives import run
 from acssm_jax.nn.layers import Dense
 
 Drives = Float[Array, "row batch 3*width"]

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from acssm_jax.core.native.primitives import Arrays, Kernel, Shapes, run
+from acssm_jax.core.native.kernel import Arrays, Kernel, Shapes
+from acssm_jax.core.native.primitives import run
 
 # As in core/native/src/layers.h.
 NORM_EPSILON, NORM_PARTS = 1e-6, 8
@@ -21,7 +22,8 @@ _DENSE = Kernel(
     "dense",
     lambda x: {"output": x["rows"] @ x["weights"] + x["bias"]},
     lambda shapes: {"output": (*shapes["rows"][:-1], shapes["weights"][-1])},
-    only_gradients=("weights", "bias"),
+    has_gradient=lambda name: name != "rows",
+    has_value=False,
 )
 
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from acssm_jax.core.native.primitives import Arrays, Kernel, run
+from acssm_jax.core.native.kernel import Arrays, Kernel
+from acssm_jax.core.native.primitives import run
 
 Matrix = Float[Array, "row column"]
 
@@ -40,7 +41,10 @@ def _newton_schulz(inputs: Arrays) -> Arrays:
 
 
 _KERNEL = Kernel(
-    "orthogonalize", _newton_schulz, lambda shapes: {"output": shapes["matrix"]}, has_adjoint=False
+    "orthogonalize",
+    _newton_schulz,
+    lambda shapes: {"output": shapes["matrix"]},
+    has_gradient=lambda name: False,
 )
 
 

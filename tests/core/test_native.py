@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jax.test_util import check_grads
 
 from acssm_jax import Moments, Potentials, condition, moments_scan
 from acssm_jax.core import native
@@ -180,7 +179,11 @@ def smoothed_by(args):
 
 
 def test_second_derivatives_of_condition_match_finite_differences(small):
-    check_grads(jax.jit(smoothed_by(small)), (np.array([0.3, 1.1]),), order=2)
+    gradient = jax.jit(jax.grad(lambda decay: (smoothed_by(small)(decay).mean ** 2).sum()))
+    decay, steps = np.array([0.3, 1.1]), 1e-6 * np.eye(2)
+    expected = [(gradient(decay + step) - gradient(decay - step)) / 2e-6 for step in steps]
+    for mode in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jax.jit(mode(gradient))(decay), expected, rtol=1e-6, atol=1e-9)
 
 
 def test_transformations_compose(small):
@@ -194,7 +197,8 @@ def test_transformations_compose(small):
         np.testing.assert_allclose(gradient(decays[0]), expected[0])
     mapped = jax.checkpoint(jax.vmap(function))
     np.testing.assert_allclose(jax.grad(lambda x: (mapped(x).mean ** 2).sum())(decays), expected)
-    chex.assert_trees_all_close(jax.jacfwd(mapped)(decays), jax.jacrev(mapped)(decays), atol=1e-12)
+    modes = (jax.jit(mode(mapped))(decays) for mode in (jax.jacfwd, jax.jacrev))
+    chex.assert_trees_all_close(*modes, atol=1e-12)
 
 
 def test_a_shared_decay_has_the_same_gradient_under_shard_map(small):
@@ -264,3 +268,10 @@ moments_scan(np.ones(2), 0.0, 3.0, (0.0, 0.0), method="native")
         "6.0",
     ]
     assert "ValueError: method is 'native', but this is plain JAX" in ran.stderr.decode()
+
+
+def test_a_jax_that_refuses_the_kernels_gets_a_warning_and_the_twins(monkeypatch):
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", lambda *args: None)
+    monkeypatch.delattr(primitives.partial_eval, "dce_rules")
+    with pytest.warns(UserWarning, match="slower twins run instead"):
+        assert not primitives.is_available.__wrapped__()

@@ -10,10 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from acssm_jax import Moments, Posterior
 from acssm_jax.core import native
 from acssm_jax.core.native import primitives
-from acssm_jax.nn import attention, convolution, gru, layers
-from acssm_jax.nn.batch import take_rows
+from acssm_jax.nn import attention, convolution, gru, layers, tracks
+from acssm_jax.nn.batch import Queries, take_rows
 
 pytestmark = pytest.mark.skipif(not native.library(), reason=native.describe())
 
@@ -71,6 +72,35 @@ def taking(width):
     return ours, lambda rows: rows[np.arange(2)[:, None], index.clip(0, 2)], [(2, 3, width)]
 
 
+def querying(width, rotates, smooth):
+    seen = np.array([[0, 0, 1, 3, 3], [2, 2, 9, 1, 0]], np.int32)
+    # Some times are zero, and some so long that nothing is left.
+    scales = np.array([[0, 1, 1e-4, 1, 1e4], [1, 0, 1, 1, 1]], np.float32)
+
+    def at(is_plain, rows, constants, times):
+        def law(real, imag, spread):
+            return Moments(real + 1j * imag if rotates else real, jnp.exp(spread))
+
+        filtered, smoothed, initial = law(*rows[:3]), law(*rows[3:]), law(*constants[:3])
+        decay = law(jnp.exp(constants[3]), 3 * constants[4], 0.0).mean
+        since, until = jnp.exp(times[0]) * scales, jnp.exp(times[1]) * scales[:, ::-1]
+        if is_plain:
+            first = tuple(x[None, None] for x in initial)
+            columns = (x[..., None] for x in (seen, since, until))
+            later = smoothed if smooth else None
+            mean, var = tracks.plain_at(filtered, first, decay[None, None], *columns, later)[
+                "output"
+            ]
+        else:
+            track = tracks.Track(decay, initial, Posterior(filtered, smoothed, *[None] * 4))
+            queries = Queries(seen=seen, since=since, until=until, covariates=None)
+            mean, var = track.at(queries, smooth=smooth)
+        return jnp.stack([mean.real, mean.imag, var])
+
+    shapes = [(6, 2, 3, width), (5, width), (2, 2, 5)]
+    return functools.partial(at, False), functools.partial(at, True), shapes
+
+
 def repeating(width):
     ours = functools.partial(layers.for_each_row, batch=(3, 50))
     return ours, lambda values: jnp.broadcast_to(values, (3, 50, width)), [(width,)]
@@ -88,6 +118,8 @@ CASES = {
     "dense of no rows": projecting(0, 3, 2),
     "norm": normalising(301, 21),
     "norm of one row": normalising(1, 3),
+    "filtered track": querying(19, rotates=False, smooth=False),
+    "smoothed track": querying(11, rotates=True, smooth=True),
     "take rows": taking(11),
     "for each row": repeating(13),
 }

@@ -1,83 +1,44 @@
-"""The kernel behind `moments_scan` and `condition`: its arrays' names and shapes.
+"""The kernel behind `moments_scan` and `condition`: its arrays' names and shapes."""
 
-C++ sees real arrays only. A pair such as `Moments` is `name.first` and `name.second`, and a complex
-array's imaginary part has `.imag` added. XLA makes and takes those parts with no pass of their own.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from acssm_jax.core.native import primitives
-from acssm_jax.core.native.primitives import Arrays, Kernel, Shapes
-
-# Arrays, and pairs of them, by name.
-Named = Mapping[str, Any]
+from acssm_jax.core.native import parts, primitives
+from acssm_jax.core.native.kernel import Kernel, Shapes
+from acssm_jax.core.native.parts import Named, whole_name
 
 
 def kernel(twin: Callable[..., Named], overwrites: tuple[tuple[str, str], ...] = ()) -> Kernel:
     """Pair the kernel with `twin`, which takes and returns arrays and pairs by name."""
-
-    def on_parts(parts: Arrays) -> Arrays:
-        return _parts(twin(**_assembled(parts)))
-
-    return Kernel("sweeps", on_parts, _shapes, _companions, _saved, overwrites)
+    return Kernel("sweeps", parts.on_parts(twin), _shapes, _companions, _saved, overwrites)
 
 
 def run(kernel: Kernel, **arguments: Any) -> Named:
     """Apply the kernel to arguments of one rank, as `arguments.prepare` returns them."""
     if jnp.iscomplexobj(arguments["control"]):
         arguments["decay"] = arguments["decay"].astype(arguments["control"].dtype)
-    return _assembled(primitives.apply(kernel, _parts(arguments)))
-
-
-def _parts(named: Named) -> Arrays:
-    parts: dict[str, Any] = {}
-    for name, value in named.items():
-        if isinstance(value, tuple):
-            parts |= _parts({f"{name}.first": value[0], f"{name}.second": value[1]})
-        elif jnp.iscomplexobj(value):
-            parts |= {name: value.real, f"{name}.imag": value.imag}
-        else:
-            parts[name] = value
-    return parts
-
-
-def _assembled(parts: Arrays) -> Named:
-    def whole(name: str) -> Any:
-        if name not in parts:
-            return whole(f"{name}.first"), whole(f"{name}.second")
-        imag = parts.get(f"{name}.imag")
-        return parts[name] if imag is None else jax.lax.complex(parts[name], imag)
-
-    return {name: whole(name) for name in dict.fromkeys(map(_whole_name, parts))}
-
-
-def _whole_name(part: str) -> str:
-    return part.partition(".")[0]
+    return parts.join(primitives.apply(kernel, parts.split(arguments)))
 
 
 def _shapes(inputs: Shapes) -> Shapes:
     *batch, length, dim = np.broadcast_shapes(*inputs.values())
     is_observed = "potentials.first" in inputs
-    pairs = ("filtered", "smoothed", "future") if is_observed else ("filtered",)
-    parts = ("first", "first.imag", "second") if "decay.imag" in inputs else ("first", "second")
-    shapes = {f"{pair}.{part}": (*batch, length, dim) for pair in pairs for part in parts}
-    if is_observed:
-        shapes["evidence"] = (*batch, 1, dim)
+    shapes: dict[str, tuple[int, ...]] = {"evidence": (*batch, 1, dim)} if is_observed else {}
+    for pair in ("filtered", "smoothed", "future") if is_observed else ("filtered",):
+        shapes |= parts.pair_shapes(pair, (*batch, length, dim), "decay.imag" in inputs)
     # The adjoint sums over time where an input is constant in it, and over no other axis.
     return shapes | {f"d_{name}": (*batch, shape[-2], dim) for name, shape in inputs.items()}
 
 
-def _companions(output: str, other: str) -> bool:
-    if output.startswith("d_"):
+def _companions(result: str, other: str) -> bool:
+    if result.startswith("d_"):
         return False
-    return _whole_name(other) == ("filtered" if output == "evidence" else _whole_name(output))
+    return whole_name(other) == ("filtered" if result == "evidence" else whole_name(result))
 
 
 def _saved(output: str, other: str) -> bool:
-    looks_ahead = _whole_name(output) in ("smoothed", "future")
-    return _whole_name(other) in (("filtered", "future") if looks_ahead else ("filtered",))
+    looks_ahead = whole_name(output) in ("smoothed", "future")
+    return whole_name(other) in (("filtered", "future") if looks_ahead else ("filtered",))

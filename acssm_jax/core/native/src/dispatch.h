@@ -7,6 +7,7 @@
 #include "tiles.h"
 #include "sweeps.h"
 #include "sweep_adjoints.h"
+#include "tracks.h"
 #include "products.h"
 #include "attention.h"
 #include "convolution.h"
@@ -20,6 +21,10 @@ void dispatch(const Call& call) {
     rotates ? sweeps<Complex>(call) : sweeps<Vec>(call);
   } else if (call.kernel == "sweeps_adjoint") {
     rotates ? sweeps_adjoint<Complex>(call) : sweeps_adjoint<Vec>(call);
+  } else if (call.kernel == "track_at") {
+    rotates ? track_at<Complex>(call) : track_at<Vec>(call);
+  } else if (call.kernel == "track_at_adjoint") {
+    rotates ? track_at_adjoint<Complex>(call) : track_at_adjoint<Vec>(call);
   } else if (call.kernel == "attention" || call.kernel == "causal_attention") {
     attention(call, call.kernel == "causal_attention");
   } else if (call.kernel == "attention_adjoint" || call.kernel == "causal_attention_adjoint") {
