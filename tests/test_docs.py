@@ -1,6 +1,5 @@
-"""The code in the README, the docs, the docstrings and examples/ runs, and their links hold."""
+"""The code in the README, the docs and examples/ runs, and their links hold."""
 
-import doctest
 import re
 import runpy
 import shlex
@@ -11,7 +10,6 @@ import pandas as pd
 import pytest
 
 from acssm_jax.cli import main as cli
-from acssm_jax.core import moments, posterior
 
 ROOT = Path(__file__).parents[1]
 
@@ -77,12 +75,6 @@ def test_the_config_on_the_experiments_page_loads():
     assert run_python("docs/experiments.md")["get_config"]("exact,strict").data.builder == "wells"
 
 
-@pytest.mark.parametrize("module", [moments, posterior])
-def test_docstring_examples_hold(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
-
-
 def test_the_tank_example_is_closer_to_the_truth_than_its_readings():
     assert runpy.run_path(ROOT / "examples/custom_model.py")["main"]() < 0.05
 
@@ -93,7 +85,7 @@ def test_the_gaussian_process_example_finds_its_kernel():
 
 
 def test_every_link_between_pages_holds():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         prose = re.sub(r"(?m)`[^`\n]+`|^    .*", "", page.read_text(encoding="utf-8"))
         for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

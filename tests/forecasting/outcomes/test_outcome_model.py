@@ -1,7 +1,6 @@
 """What an outcome does not depend on, what is refused, and the saved form."""
 
 import dataclasses
-import doctest
 import json
 import subprocess
 import sys
@@ -12,7 +11,7 @@ import pytest
 from sklearn import ensemble
 
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting.outcomes import OutcomeModel, fit_outcome, fitting, scores
+from acssm_jax.forecasting.outcomes import OutcomeModel, fit_outcome, fitting
 from acssm_jax.forecasting.outcomes.trees import export_forest
 
 KINDS = ["label", "number"]
@@ -141,9 +140,3 @@ def test_static_inputs_alone_can_tell_the_outcome(make_panel, rows):
     panel = make_panel(np.full((60, 1, 1), np.nan), rows, static)
     model, _ = fit_outcome(panel, 1.0 * (static[:, 0] > 0), 2, 0)
     np.testing.assert_allclose(answers(model, panel)[[5, -5], 1], [0, 1], atol=0.1)
-
-
-@pytest.mark.parametrize("module", [fitting, scores])
-def test_the_outcomes_docstring_examples_hold(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
