@@ -24,7 +24,7 @@ demo: install
 	@echo "The picture is runs/demo/predictions.png"
 
 test: install
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
 lint: install
 	$(BIN)/ruff check .

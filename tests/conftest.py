@@ -2,6 +2,7 @@ import atexit
 import os
 import shutil
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,8 @@ os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 if not os.environ.get("ACSSM_TEST_OPTIMIZED"):
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -39,6 +41,13 @@ def data_dir():
     if not os.environ.get("ACSSM_DATA_DIR"):
         pytest.skip("set ACSSM_DATA_DIR to run the tests on real data")
     return Path(os.environ["ACSSM_DATA_DIR"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def prepared_dir(tmp_path_factory):
+    """A TFDS_DATA_DIR for all workers, so that each data set is prepared once."""
+    base = tmp_path_factory.getbasetemp()
+    return (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "prepared"
 
 
 @pytest.fixture

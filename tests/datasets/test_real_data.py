@@ -7,6 +7,11 @@ from acssm_datasets import load
 from acssm_datasets.ushcn_lines import read_stations
 
 
+@pytest.fixture(autouse=True)
+def prepared(prepared_dir, monkeypatch):
+    monkeypatch.setenv("TFDS_DATA_DIR", str(prepared_dir))
+
+
 def sizes(data):
     return [len(records) for records in data.splits.values()]
 

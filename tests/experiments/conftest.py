@@ -6,11 +6,6 @@ import pytest
 import acssm_datasets
 
 
-@pytest.fixture(scope="session")
-def prepared_dir(tmp_path_factory):
-    return tmp_path_factory.mktemp("prepared")
-
-
 @pytest.fixture(autouse=True)
 def own_prepared_data(prepared_dir, monkeypatch):
     monkeypatch.setenv("TFDS_DATA_DIR", str(prepared_dir))
