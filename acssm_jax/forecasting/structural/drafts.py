@@ -10,6 +10,10 @@ from acssm_jax.forecasting.structural.experts import Experts
 from acssm_jax.forecasting.structural.features import Layout, features, naive_guesses
 from acssm_jax.forecasting.structural.histories import Cases, Histories
 
+# The network may also move weight to a naive rule, or to the value that is usual in all series.
+# Each starts with this log weight, and lies at most this many scales from the centre.
+EXTRA_LOG_WEIGHT, LARGEST_EXTRA = -4.0, 12.0
+
 ByDraft = Float[np.ndarray, " draft"]
 
 
@@ -41,6 +45,9 @@ class Drafts(NamedTuple):
         """Draft one variable's forecasts."""
         opinions = experts.opinions(histories, variable, cases)
         guesses = naive_guesses(layout, histories, variable, cases)
+        naive = (guesses - opinions.centre[:, None]) / opinions.scale[:, None]
+        usual = (layout.usual(variable) - opinions.centre) / opinions.scale
+        extra = np.nan_to_num(np.column_stack([naive, usual])).clip(-LARGEST_EXTRA, LARGEST_EXTRA)
         edge = 0.5 if experts.scales.counts[variable] else 0.0
         edge = edge if experts.scales.intermittent[variable] else np.nan
         return cls(
@@ -50,23 +57,21 @@ class Drafts(NamedTuple):
             opinions.count,
             opinions.centre,
             opinions.scale,
-            (guesses - opinions.centre[:, None]) / opinions.scale[:, None],
+            naive,
             features(layout, histories, variable, cases, opinions),
-            opinions.dissent.astype(np.float32),
-            opinions.log_weight.astype(np.float32),
+            np.column_stack([opinions.dissent, extra]).astype(np.float32),
+            np.column_stack([opinions.log_weight, 0 * extra + EXTRA_LOG_WEIGHT]).astype(np.float32),
             opinions.skew,
             (edge - opinions.centre) / opinions.scale,
         )
 
     @classmethod
-    def of_observed(
-        cls, experts: Experts, layout: Layout, histories: Histories, cases: Cases
+    def of_each(
+        cls, experts: Experts, layout: Layout, histories: Histories, cases: list[Cases]
     ) -> Self:
-        """Draft each variable wherever a case's target has a value of it."""
-        observed = ~np.isnan(histories.panel.values[cases.row])
+        """Draft each variable's own cases."""
         parts = [
-            cls.of(experts, layout, histories, variable, cases.take(observed[:, variable]))
-            for variable in range(observed.shape[1])
+            cls.of(experts, layout, histories, variable, own) for variable, own in enumerate(cases)
         ]
         return cls._make(np.concatenate(field) for field in zip(*parts, strict=True))
 

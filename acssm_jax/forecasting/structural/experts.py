@@ -22,6 +22,8 @@ from acssm_jax.series.seasons import Seasons
 MOST_GAINS = 6
 # The other series' errors count as this many of a series' own, for its weights and for its scale.
 POOLED_EVIDENCE, POOLED_SCALE = 10.0, 3.0
+# Subjects of a study that share a range share most of their scale too.
+COMMON_SCALE = 20.0
 # An error is never expected to be below this share of the pooled one, nor this share of the unit.
 LEAST_POOLED_SHARE, LEAST_ERROR = 0.02, 1e-9
 # Half a count is always in doubt.
@@ -125,12 +127,11 @@ class Experts:
         else:
             pooled.log_error[at] = np.log(pooled.level_error[at])
 
-    def weighted(self, histories: Histories, cases: Cases, independent_share: float) -> Self:
+    def weighted(self, histories: Histories, cases: list[Cases], independent_share: float) -> Self:
         """With weightings fitted to some cases. Of the values, a share count as independent."""
         tempering, bias = self.pooled.tempering.copy(), self.pooled.bias.copy()
         for variable, track in enumerate(histories.tracks):
-            own = cases.take(~np.isnan(histories.panel.values[cases.row, variable]))
-            own = own.take(self.knows_unit(histories, variable, own))
+            own = cases[variable].take(self.knows_unit(histories, variable, cases[variable]))
             if len(own.row):
                 found = self.opinions(histories, variable, own, LARGEST_DISSENT**2)
                 truth = (histories.panel.values[own.row, variable] - found.centre) / found.scale
@@ -300,7 +301,7 @@ class Experts:
         pooled_evidence = pooled.log_width[at] + pooled.log_error[at]
         evidence = -(log_width + count * own + POOLED_EVIDENCE * pooled_evidence)
         # The pooled scale fades as the series' own errors do.
-        prior = POOLED_SCALE * self.bank.discount ** seen[:, None]
+        prior = (COMMON_SCALE if self.scales.comparable[variable] else POOLED_SCALE) * self.bank.discount ** seen[:, None]
         usual = (count * own + prior * pooled.log_error[at]) / (count + prior)
         unseen = seen[:, None] == 0
         ahead = np.where(unseen, np.log(pooled.level_error[at]), usual + np.log(variance) / 2)

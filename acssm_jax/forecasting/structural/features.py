@@ -53,7 +53,7 @@ class Layout(NamedTuple):
         cls, panel: Panel, periods: np.ndarray, horizon: float, scales: Scales, *, shared: bool
     ) -> Self:
         """The layout for a panel, whose series share a calendar or not."""
-        knee, comparable = scales.knee * scales.unit, ~scales.sized & (not shared)
+        knee, comparable = scales.knee * scales.unit, scales.comparable
         fitting = periods[periods < LONGEST_WINDOW]
         window = np.clip(
             (SEASONAL_LAGS + 1) * fitting.max(initial=0), MEAN_SPANS[-1], LONGEST_WINDOW
@@ -63,13 +63,18 @@ class Layout(NamedTuple):
         spread = np.where(comparable & (spread > 1e-9), spread, np.inf)
         others = np.sort(np.argsort(-levels.count(axis=0), kind="stable")[:MOST_OTHERS])
         others = others if len(knee) > 1 else others[:0]
-        centre = levels.mean(axis=0).filled(0)
+        centre = np.ma.median(levels, axis=0).filled(0)
         return cls(periods, int(window), horizon, not shared, knee, centre, spread, others)
 
     @property
     def lag_periods(self) -> Float[np.ndarray, " period"]:
         """The periods that fit in a window."""
         return self.periods[self.periods < LONGEST_WINDOW]
+
+    def usual(self, variable: int) -> float:
+        """A variable's usual value in all series, or NaN if their levels are not comparable."""
+        value = self.knee[variable] * np.sinh(self.centre[variable])
+        return value if np.isfinite(self.spread[variable]) else np.nan
 
     def level(self, variable: int, value: np.ndarray) -> np.ndarray:
         """A value on the scale that all series share, or zero."""
@@ -172,6 +177,8 @@ def _experts(layout: Layout, variable: int, opinions: Opinions) -> list[np.ndarr
         opinions.widening,
         layout.level(variable, opinions.centre),
         layout.level(variable, opinions.centre + opinions.scale),
+        np.arcsinh((layout.usual(variable) - opinions.centre) / opinions.scale),
+        np.log(opinions.scale / layout.knee[variable]) * np.isfinite(layout.spread[variable]),
     ]
 
 

@@ -23,6 +23,7 @@ WEIGHTING_SHARE = 0.1
 OVERLAP = 0.3
 # On a shared calendar, the newest row counts this many times as much as the oldest.
 RECENCY = 6.0
+SCALE_POWER = 1
 
 
 class Plan(NamedTuple):
@@ -60,7 +61,7 @@ class Lessons(NamedTuple):
         overlap = max(OVERLAP * plan.horizon, 1) * max(alike, side_by_side / MOST_PER_PERIOD)
         experts = experts.weighted(histories, cases, 1 / overlap)
 
-        drafts = Drafts.of_observed(experts, layout, histories, _draw(panel, plan, 1, rng))
+        drafts = Drafts.of_each(experts, layout, histories, _draw(panel, plan, 1, rng))
         drafts = drafts.take(teaches(experts, histories, drafts, plan.rules))
         truth = panel.values[drafts.row, drafts.variable]
         targets = Targets(
@@ -72,18 +73,16 @@ class Lessons(NamedTuple):
         return cls(experts, drafts, targets, correlation, float(values) if len(truth) else 0.0)
 
 
-def _draw(panel: Panel, plan: Plan, share: float, rng: np.random.Generator) -> Cases:
+def _draw(panel: Panel, plan: Plan, share: float, rng: np.random.Generator) -> list[Cases]:
     anywhere = np.ones(len(panel.time), bool)
-    budget = sampling.case_budget(panel, share)
-    return sampling.draw_cases(panel, anywhere, plan.horizon, budget, rng)
+    return sampling.draw_for_variables(panel, anywhere, plan.horizon, share, rng)
 
 
-def _correlation(experts: Experts, histories: Histories, cases: Cases) -> float:
+def _correlation(experts: Experts, histories: Histories, each: list[Cases]) -> float:
     """How alike different series' losses at one time are, for the commonest variable."""
     panel = histories.panel
     variable = int(np.argmax([len(track.rows) for track in histories.tracks]))
-    cases = cases.take(~np.isnan(panel.values[cases.row, variable]))
-    cases = cases.take(experts.knows_unit(histories, variable, cases))
+    cases = each[variable].take(experts.knows_unit(histories, variable, each[variable]))
     cases = cases.take(np.sort(np.unique(cases.row, return_index=True)[1]))
     found = experts.opinions(histories, variable, cases)
     error = (panel.values[cases.row, variable] - found.centre) / found.scale
@@ -120,4 +119,7 @@ def _importance(panel: Panel, drafts: Drafts, *, shared: bool) -> Float[np.ndarr
     if shared:
         time = panel.time[drafts.row]
         importance *= RECENCY ** ((time - time.max()) / (np.ptp(time) + 1))
+    elif SCALE_POWER:
+        mean = np.bincount(drafts.variable, drafts.scale) / np.bincount(drafts.variable).clip(1)
+        importance *= (drafts.scale / mean[drafts.variable]).clip(0, 5) ** SCALE_POWER
     return importance / importance.mean()

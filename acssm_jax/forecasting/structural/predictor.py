@@ -131,10 +131,10 @@ class StructuralPredictor:
         targets = np.ones(len(panel.time), bool)
         if self.findings.shared and len(panel.valued):
             targets = sampling.hold_out(panel, layout.horizon, rng, shared=True)
-        budget = sampling.case_budget(panel, sampling.SCORED_SHARE)
-        cases = sampling.draw_cases(panel, targets, layout.horizon, budget, rng)
+        share = sampling.SCORED_SHARE
+        cases = sampling.draw_for_variables(panel, targets, layout.horizon, share, rng)
         histories = forecaster.design.histories(panel)
-        drafts = Drafts.of_observed(forecaster.experts, layout, histories, cases)
+        drafts = Drafts.of_each(forecaster.experts, layout, histories, cases)
         drafts = drafts.take(drafts.count > 0)
         if not len(drafts.row):
             raise InputError("There is nothing to score. Give series with at least two values.")

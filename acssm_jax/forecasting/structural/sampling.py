@@ -11,6 +11,8 @@ MOST_VALUES, FEWEST_SERIES = 1_000_000, 100
 # Forecasts to learn from: this many for each value, within bounds. A share as many are scored.
 FORECASTS_PER_VALUE, FEWEST_FORECASTS, MOST_FORECASTS = 12, 2_000, 120_000
 SCORED_SHARE = 0.25
+# A variable's share goes with this power of its number of values, and is thinned if well past that.
+RARITY_POWER, THINNING_SLACK = 0.3, 1.2
 # The later a held-out row, the staler the model that it judges. So a large table gives up less.
 LEAST_HELD_OUT_SHARE, HELD_OUT_SHARE, LARGEST_HELD_OUT_SHARE = 0.1, 0.2, 0.35
 ENOUGH_ROWS = 1000
@@ -37,13 +39,6 @@ def manageable(panel: Panel, rng: np.random.Generator) -> Panel:
     kept = np.ceil(panel.lengths[series] * min(MOST_VALUES / sizes[series].sum(), 1)).astype(int)
     stops = panel.offsets[series + 1]
     return panel.stretches(series, stops - kept, stops)
-
-
-def case_budget(panel: Panel, share: float = 1.0) -> int:
-    """How many cases to draw, given that each brings a forecast for each value in its row."""
-    values = int((~np.isnan(panel.values)).sum())
-    forecasts = share * min(FORECASTS_PER_VALUE * values, MOST_FORECASTS)
-    return int(max(forecasts, FEWEST_FORECASTS) * len(panel.valued) / max(values, 1))
 
 
 def spans(panel: Panel) -> np.ndarray:
@@ -75,6 +70,32 @@ def hold_out(
     ]
     earliest, latest = np.quantile(time, shares, method="lower")
     return panel.time > np.clip(time.max() - horizon, earliest, latest)
+
+
+def draw_for_variables(
+    panel: Panel,
+    targets: Bool[np.ndarray, " row"],
+    horizon: float,
+    share: float,
+    rng: np.random.Generator,
+) -> list[Cases]:
+    """For each variable, cases whose target has a value of it: a `share` of the usual number.
+
+    A rare variable gets more than its share, so that it too is learned and scored.
+    """
+    observed = ~np.isnan(panel.values)
+    counts = observed[targets].sum(axis=0)
+    total = max(share * min(FORECASTS_PER_VALUE * observed.sum(), MOST_FORECASTS), FEWEST_FORECASTS)
+    quotas = total * counts**RARITY_POWER / max((counts**RARITY_POWER).sum(), 1)
+    # Enough cases to fill the quota of a variable of middling rarity.
+    rate = np.median(quotas[counts > 0] / counts[counts > 0]) if counts.any() else 0
+    cases = draw_cases(panel, targets, horizon, int(rate * targets[panel.valued].sum()), rng)
+    # Thinning by origin keeps the forecasts of one origin together.
+    priority = rng.random(len(panel.time) + 1)[cases.stop]
+    found = []
+    for has_value, quota in zip(observed[cases.row].T, quotas, strict=True):
+        found.append(cases.take(has_value & (priority * has_value.sum() <= THINNING_SLACK * quota)))
+    return found
 
 
 def draw_cases(

@@ -29,11 +29,13 @@ class Scales(NamedTuple):
     Attributes:
         sized: whether its series differ in size. Then each one's unit is its first value that is
             not zero, and nothing that is learned or predicted depends on a series' size.
-        unit: the unit of all series otherwise, and of one that has only been zero.
+        comparable: whether a value means the same in every series and year, as in a study.
+        unit: the unit of all series that are not sized, and of one that has only been zero.
         intermittent: whether it is never negative and often zero.
     """
 
     sized: Bool[np.ndarray, " variable"]
+    comparable: Bool[np.ndarray, " variable"]
     unit: Float[np.ndarray, " variable"]
     knee: Float[np.ndarray, " variable"]
     counts: Bool[np.ndarray, " variable"]
@@ -56,7 +58,8 @@ class Scales(NamedTuple):
         differ = np.array(sized) & (shared or np.mean(sized) > 0.5)
         zeros, present = (panel.values == 0).sum(axis=0), (~np.isnan(panel.values)).sum(axis=0)
         intermittent = rules.never_negative & ~rules.fixed & (zeros > INTERMITTENT * present)
-        return cls(differ, np.array(unit), np.array(knee), rules.counts, intermittent)
+        comparable = ~differ & (not shared)
+        return cls(differ, comparable, np.array(unit), np.array(knee), rules.counts, intermittent)
 
     def to_view(self, variable: int, view: int, value: np.ndarray) -> np.ndarray:
         """From values in units to a view."""

@@ -58,9 +58,9 @@ class Validation(NamedTuple):
     def of(cls, lessons: Lessons, layout: Layout, histories: Histories, plan: Plan) -> Self:
         """The experts' own forecasts, with no network."""
         panel, rng = histories.panel, np.random.default_rng(plan.seed)
-        budget = sampling.case_budget(panel, sampling.SCORED_SHARE)
-        cases = sampling.draw_cases(panel, plan.held_out, plan.horizon, budget, rng)
-        drafts = Drafts.of_observed(lessons.experts, layout, histories, cases)
+        share = sampling.SCORED_SHARE
+        cases = sampling.draw_for_variables(panel, plan.held_out, plan.horizon, share, rng)
+        drafts = Drafts.of_each(lessons.experts, layout, histories, cases)
         drafts = drafts.take(drafts.count > 0)
         held_out = HeldOut(
             candidates(drafts, ()),
