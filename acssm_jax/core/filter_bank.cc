@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <new>
 #include <vector>
 
@@ -69,6 +70,23 @@ struct Transition {
       memory_noise.at[l] = bank[kMemoryVariance].at[l] * (1 - kept * kept);
     }
   }
+};
+
+// Uneven times mostly repeat a few hundred gaps, so transitions are kept by a hash of `dt`.
+class Transitions {
+ public:
+  const Transition& over(const Lanes* bank, double dt) {
+    std::uint64_t bits;
+    std::memcpy(&bits, &dt, sizeof bits);
+    Transition& kept = kept_[bits * kHashFactor >> (64 - kHashBits)];
+    kept.set(bank, dt);
+    return kept;
+  }
+
+ private:
+  static constexpr int kHashBits = 7;
+  static constexpr std::uint64_t kHashFactor = 0x9E3779B97F4A7C15;  // 2^64 over the golden ratio
+  std::vector<Transition> kept_{std::size_t{1} << kHashBits};
 };
 
 // Four filters. Of the symmetric covariance, only the lower triangle is kept, row after row.
@@ -177,6 +195,8 @@ class Group {
       const Index end = a_.offsets[series + 1];
       for (Index row = a_.offsets[series]; row <= end; ++row) {
         while (query < a_.query_offsets[series + 1] && a_.stop[query] == row) forecast(query++);
+        // Only the last series' final state is returned, so the others stop at their last query.
+        if (query == a_.query_offsets[series + 1] && series + 1 < a_.series) break;
         if (row < end) observe(row);
       }
     }
@@ -215,10 +235,7 @@ class Group {
   }
 
   void observe(Index row) {
-    if (now_.started) {
-      step_.set(bank_.data(), a_.dt[row]);
-      now_.advance(bank_.data(), step_);
-    }
+    if (now_.started) now_.advance(bank_.data(), transitions_.over(bank_.data(), a_.dt[row]));
     Lanes expected, variance;
     set_readout(0, 1, a_.design, row);
     now_.read_out(readout_.data(), cross_.data(), expected, variance);
@@ -230,14 +247,14 @@ class Group {
 
   // The transition goes into the readout, so that the state need not be copied.
   void forecast(Index query) {
-    ahead_.set(bank_.data(), now_.started ? a_.lead[query] : 0);
+    const Transition& ahead = transitions_.over(bank_.data(), now_.started ? a_.lead[query] : 0);
     Lanes expected, variance;
-    set_readout(ahead_.reach, ahead_.memory_kept, a_.query_design, query);
+    set_readout(ahead.reach, ahead.memory_kept, a_.query_design, query);
     now_.read_out(readout_.data(), cross_.data(), expected, variance);
-    variance += bank_[kNoiseVariance] + ahead_.level_noise + ahead_.memory_noise;
+    variance += bank_[kNoiseVariance] + ahead.level_noise + ahead.memory_noise;
     for (Index k = 0; k < coefficients_; ++k) {
       const Lanes& weight = readout_[kFirstCoefficient + k];
-      variance += weight * weight * bank_[kCoefficientDiffusion + k] * ahead_.dt;
+      variance += weight * weight * bank_[kCoefficientDiffusion + k] * ahead.dt;
     }
     Index part = 0;
     for (const Lanes* result : {&expected, &variance, &now_.count, &now_.error, &now_.log_width})
@@ -248,7 +265,7 @@ class Group {
   const Index first_, coefficients_;
   std::vector<Lanes> bank_, readout_, cross_;
   Filters now_;
-  Transition step_, ahead_;
+  Transitions transitions_;
 };
 
 FOR_EACH_CPU void run_group(Group& group) { group.run(); }

@@ -5,6 +5,8 @@ from jaxtyping import Float, Int
 
 # With fewer series than this, too few could be held out whole.
 FEWEST_SERIES = 10
+# Unless they are plainly subjects, whose numbered times all start at zero.
+FEWEST_SUBJECTS = 5
 # Series share a calendar if a typical one is under way at this share of the others' middles.
 LEAST_OVERLAP = 0.3
 # A numbered time that starts within this many steps of zero may count from each series' own start.
@@ -23,13 +25,13 @@ def shares_calendar(
     """
     lengths = np.diff(offsets)
     usable = lengths > 1
-    if usable.sum() < FEWEST_SERIES:
+    if usable.sum() < FEWEST_SUBJECTS:
         return True
     first, last = time[offsets[:-1][usable]], time[offsets[1:][usable] - 1]
     middles = np.sort((first + last) / 2)
     under_way = np.searchsorted(middles, last, "right") - np.searchsorted(middles, first)
     if np.median(under_way) < LEAST_OVERLAP * len(middles):
-        return False
+        return bool(usable.sum() < FEWEST_SERIES)
     owner = np.repeat(np.arange(len(lengths)), lengths)
     steps = np.diff(time)[np.diff(owner) == 0]
     step = np.median(steps)

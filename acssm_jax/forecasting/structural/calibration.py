@@ -22,7 +22,7 @@ MOST_PER_PERIOD = 8
 WEIGHTS = np.linspace(0, 1, 21)
 # Bands are calibrated at leads of 1, 3, 9 ... steps, and in between by interpolation.
 LEAD_RATIO = 3.0
-LARGEST_FACTOR = 10.0
+LARGEST_FACTOR, FEW_FORECASTS = 10.0, 3.0
 # The network's chance of zero is used where its share is at least this.
 TRUST_IN_ZEROS = 0.4
 # How far between two levels the last zero may lie.
@@ -110,9 +110,8 @@ class Calibration(NamedTuple):
             return found
         candidates = held_out.candidates
         knot = np.round(_knot(candidates.lead))
-        trust = [
-            _trust(held_out.take(knot == k), expected_trust) for k in range(int(knot.max()) + 1)
-        ]
+        overall = _trust(held_out, expected_trust)
+        trust = [_trust(held_out.take(knot == k), overall) for k in range(int(knot.max()) + 1)]
         found = found._replace(trust=np.array(trust))
         rule, lean = _leans(held_out, found._blend(candidates)[:, MEDIAN], variables)
         found = found._replace(rule=rule, lean=lean)
@@ -168,7 +167,7 @@ def _at_lead(by_knot: Float[np.ndarray, " knot"], lead: ByForecast) -> ByForecas
 
 def _trust(held_out: HeldOut, expected: float) -> float:
     """The most probable share of the network, under Laplace errors of an unknown scale."""
-    if not expected or not len(held_out.truth):
+    if not len(held_out.truth):
         return expected
     losses = np.array([held_out.error(trust) for trust in WEIGHTS])
     log_posterior = -held_out.independent() * np.log(losses + 1e-12)
@@ -207,8 +206,10 @@ def _stretches(
         factors = np.zeros(count)
         for index in np.unique(group):
             own = group == index
-            estimate = float(np.quantile(needed[own], BAND))
-            factors[index] = shrunk(estimate, held_out.independent(own), 0, prior)
+            independent = held_out.independent(own)
+            # A few forecasts seldom show their worst, so they are read at a higher level.
+            level = 1 - (1 - BAND) * independent / (independent + FEW_FORECASTS)
+            factors[index] = shrunk(float(np.quantile(needed[own], level)), independent, 0, prior)
         return factors
 
     knot = np.round(_knot(held_out.candidates.lead)).astype(int)

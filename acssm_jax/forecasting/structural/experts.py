@@ -301,7 +301,9 @@ class Experts:
         pooled_evidence = pooled.log_width[at] + pooled.log_error[at]
         evidence = -(log_width + count * own + POOLED_EVIDENCE * pooled_evidence)
         # The pooled scale fades as the series' own errors do.
-        prior = (COMMON_SCALE if self.scales.comparable[variable] else POOLED_SCALE) * self.bank.discount ** seen[:, None]
+        prior = (
+            COMMON_SCALE if self.scales.comparable[variable] else POOLED_SCALE
+        ) * self.bank.discount ** seen[:, None]
         usual = (count * own + prior * pooled.log_error[at]) / (count + prior)
         unseen = seen[:, None] == 0
         ahead = np.where(unseen, np.log(pooled.level_error[at]), usual + np.log(variance) / 2)

@@ -23,7 +23,7 @@ WEIGHTING_SHARE = 0.1
 OVERLAP = 0.3
 # On a shared calendar, the newest row counts this many times as much as the oldest.
 RECENCY = 6.0
-SCALE_POWER = 1
+LARGEST_IMPORTANCE = 5.0
 
 
 class Plan(NamedTuple):
@@ -67,7 +67,7 @@ class Lessons(NamedTuple):
         targets = Targets(
             blurred_truth(panel, drafts, plan.rules, rng),
             np.where(np.isnan(drafts.zero_edge), np.nan, truth == 0),
-            _importance(panel, drafts, shared=plan.shared),
+            _importance(panel, drafts, scales, shared=plan.shared),
         )
         values = (~np.isnan(panel.values[:, ~plan.rules.fixed])).sum() / alike
         return cls(experts, drafts, targets, correlation, float(values) if len(truth) else 0.0)
@@ -111,7 +111,9 @@ def blurred_truth(
     return drafts.in_scales(truth + is_count * (blur - 0.5)) - at_floor * blur
 
 
-def _importance(panel: Panel, drafts: Drafts, *, shared: bool) -> Float[np.ndarray, " draft"]:
+def _importance(
+    panel: Panel, drafts: Drafts, scales: Scales, *, shared: bool
+) -> Float[np.ndarray, " draft"]:
     # A rare variable counts for more than its share of the drafts, but not for as much as any.
     importance = np.bincount(drafts.variable)[drafts.variable] ** -0.5
     if not len(importance):
@@ -119,7 +121,8 @@ def _importance(panel: Panel, drafts: Drafts, *, shared: bool) -> Float[np.ndarr
     if shared:
         time = panel.time[drafts.row]
         importance *= RECENCY ** ((time - time.max()) / (np.ptp(time) + 1))
-    elif SCALE_POWER:
+    elif scales.comparable.all():
+        # The subjects of a study are judged in the variable's unit, and not each in its own.
         mean = np.bincount(drafts.variable, drafts.scale) / np.bincount(drafts.variable).clip(1)
-        importance *= (drafts.scale / mean[drafts.variable]).clip(0, 5) ** SCALE_POWER
+        importance *= np.minimum(drafts.scale / mean[drafts.variable], LARGEST_IMPORTANCE)
     return importance / importance.mean()

@@ -32,14 +32,16 @@ class Recipe(NamedTuple):
 CAUTIOUS, THOROUGH = Recipe(8, 1.0, 0.1), Recipe(16, 0.2, 0.02)
 MUCH_TO_LEARN = 0.8
 MOST_ROOT_VALUES = 350
-WIDTH, BATCH_SIZE, LEARNING_RATE = 64, 256, 3e-3
+BATCH_SIZE, LEARNING_RATE = 256, 3e-3
+# One network serves all variables, so it is wider where there are more than a few.
+WIDTH, WIDE, FEW_VARIABLES = 64, 128, 6
 # With fewer independent values than this, a network would only learn their noise.
 FEWEST_VALUES = 200
 # Before any is held out, a network that learned from this many is trusted by half.
 HALF_TRUST_VALUES = 400
-# The experts' bands have the wrong shape for a variable that is often zero, so a network is
-# worth this many times as much there.
-INTERMITTENT_WORTH = 8
+# No filter knows the shape of a variable that is often zero, nor the course that the subjects of
+# a study share. A value is worth this many times as much to a network there.
+EXTRA_WORTH = 5
 
 # Takes a stage's name and the work that gives its network, which it may skip if that was saved.
 Resume = Callable[[str, Callable[[], Perceptron]], Perceptron]
@@ -100,7 +102,8 @@ def fit_forecaster(panel: Panel, plan: Plan, resume: Resume) -> tuple[Forecaster
 
     lessons = Lessons.of(earlier, scales, layout, plan)
     plain = validation = Validation.of(lessons, layout, everything, plan)
-    worth = lessons.values * (INTERMITTENT_WORTH if scales.intermittent.any() else 1)
+    beyond_filters = scales.intermittent.any() or scales.comparable.any()
+    worth = lessons.values * (EXTRA_WORTH if beyond_filters else 1)
     network, recipe = None, CAUTIOUS
     if worth >= FEWEST_VALUES:
         trust = worth / (worth + HALF_TRUST_VALUES)
@@ -131,5 +134,6 @@ def _trained(
     schedule = Schedule(
         int(steps) + 1, BATCH_SIZE, LEARNING_RATE, recipe.weight_decay, recipe.dropout
     )
-    network = start or corrector.untrained(examples, WIDTH, rng)
+    width = WIDE if len(lessons.experts.scales.unit) > FEW_VARIABLES else WIDTH
+    network = start or corrector.untrained(examples, width, rng)
     return corrector.train(network, examples, lessons.targets, schedule, rng)
