@@ -1,6 +1,7 @@
 """One-head masked attention, with memory linear in the length."""
 
 import functools
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax
@@ -126,15 +127,16 @@ def _attention_in_jax(query: Rows, key: Rows, value: Rows, present: Present, cau
 
 @functools.cache
 def _kernel(causal: bool) -> Kernel:
-    def twin(x: Arrays) -> Arrays:
-        attended = _attention_in_jax(x["query"], x["key"], x["value"], x["present"][..., 0], causal)
+    def twin(attend: Callable[..., Rows], x: Arrays) -> Arrays:
+        attended = attend(x["query"], x["key"], x["value"], x["present"][..., 0], causal)
         return {"output": jnp.where(x["present"], attended, 0)}
 
     return Kernel(
         "causal_attention" if causal else "attention",
-        twin,
+        functools.partial(twin, _attention_in_jax),
         lambda shapes: {"output": shapes["query"], "log_total": shapes["present"]},
         saved=lambda output, other: True,
+        forward_twin=functools.partial(twin, plain_attention),
     )
 
 

@@ -1,5 +1,8 @@
 """A GRU whose loop holds only what must be sequential."""
 
+import functools
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -71,8 +74,8 @@ def _backward(saved: tuple[Array, ...], d_states: States) -> tuple[Drives, Array
 tuned_gru.defvjp(_forward, _backward)
 
 
-def _twin(inputs: Arrays) -> Arrays:
-    return {"output": tuned_gru(inputs["drives"].swapaxes(0, 1), inputs["weights"]).swapaxes(0, 1)}
+def _twin(recur: Callable[[Drives, Array], States], inputs: Arrays) -> Arrays:
+    return {"output": recur(inputs["drives"].swapaxes(0, 1), inputs["weights"]).swapaxes(0, 1)}
 
 
 def _shapes(shapes: Shapes) -> Shapes:
@@ -82,10 +85,11 @@ def _shapes(shapes: Shapes) -> Shapes:
 
 _KERNEL = Kernel(
     "gru",
-    _twin,
+    functools.partial(_twin, tuned_gru),
     _shapes,
     companions=lambda result, other: other != "gates",
     saved=lambda output, other: True,
+    forward_twin=functools.partial(_twin, plain_gru),
 )
 
 

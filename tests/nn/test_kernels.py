@@ -192,6 +192,18 @@ def test_a_wrong_shape_is_an_error(name, wrong, message):
         ours(*(np.zeros(shape, np.float32) for shape in (*shapes[:-1], wrong))).block_until_ready()
 
 
+@pytest.mark.parametrize("name", ["causal attention", "gru", "norm"])
+def test_a_hessian_times_a_vector_is_the_plain_one(name):
+    (ours, plain, shapes), rng = CASES[name], np.random.default_rng(0)
+    args = [rng.standard_normal(shape, np.float32) for shape in shapes]
+
+    def product(function):
+        gradient = jax.grad(lambda args: jnp.sin(function(*args)).sum())
+        return jax.jit(lambda args: jax.jvp(gradient, [args], [args])[1])(args)
+
+    assert_close(product(ours), product(plain), 1e-4)
+
+
 def test_the_layers_start_from_flaxs_parameters():
     key, rows = jax.random.key(0, impl="rbg"), np.ones((2, 3), np.float32)
     for pair in ((layers.Dense(4), nn.Dense(4)), (layers.LayerNorm(), nn.LayerNorm())):

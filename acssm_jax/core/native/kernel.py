@@ -33,6 +33,7 @@ class Kernel:
         overwrites: for a gradient, the cotangent whose memory the adjoint can write it to.
         has_gradient: whether the adjoint computes an input's gradient. If not, the twin does.
         has_value: false if there is only an adjoint, since XLA computes the outputs well.
+        forward_twin: for forward-mode derivatives, if `twin` has a `custom_vjp` that forbids them.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Kernel:
     overwrites: tuple[tuple[str, str], ...] = ()
     has_gradient: Callable[[str], bool] = lambda name: True
     has_value: bool = True
+    forward_twin: Callable[[Arrays], Arrays] | None = None
 
     def __repr__(self) -> str:
         return self.name
@@ -82,7 +84,7 @@ class Use:
 def by_twin(*operands: Array, use: Use) -> list[Array]:
     """Compute the results in plain JAX."""
     inputs, _, linear = use.split(operands)
-    twin = use.kernel.twin
+    twin = (use.kernel.forward_twin if use.role == "tangent" else None) or use.kernel.twin
     for _ in range(use.mapped):
         twin = jax.vmap(twin)
 

@@ -173,7 +173,7 @@ class AttentionAdjoint {
       log_totals[i] = given_.log_total[series](row, 0);
       const Real *output = given_.output[series][row], *d_output = d_output_[series][row];
       Vec products{};
-      ACSSM_FOR_VECTORS(at, left, given_.width) {
+      ACSSM_FOR_VECTORS (at, left, given_.width) {
         products += load(output + at, left) * load(d_output + at, left);
       }
       expected[i] = sum(products);

@@ -63,8 +63,14 @@ Index series_in(const Shape& shape);
 Shape with_rows(Shape shape, Index rows, Index columns);
 
 // The same kernels, compiled once for each instruction set.
-namespace baseline { void run(const Call& call); }
-namespace avx2 { void run(const Call& call); }
-namespace avx512 { void run(const Call& call); }
+namespace baseline {
+void run(const Call& call);
+}
+namespace avx2 {
+void run(const Call& call);
+}
+namespace avx512 {
+void run(const Call& call);
+}
 
 }  // namespace acssm

@@ -16,18 +16,24 @@ struct Convolution {
         filters(call.required("weights", kReal).shape),
         pooled(call.required("winner", kReal).shape) {
     const std::size_t rank = input.size(), first = rank - 4;
-    if (rank < 4 || filters.size() != rank || pooled.size() != rank) refuse("images", "need four axes");
-    channels = input[first], height = input[first + 1], width = input[first + 2], count = input.back();
+    if (rank < 4 || filters.size() != rank || pooled.size() != rank)
+      refuse("images", "need four axes");
+    channels = input[first], height = input[first + 1], width = input[first + 2],
+    count = input.back();
     size = filters[first], features = filters.back();
     const Index rows = pooled[first + 1], columns = pooled[first + 2];
     const Index stride = rows ? height / rows / 2 : 0;
-    if (size % 2 == 0 || stride == 0 || height != 2 * stride * rows || width != 2 * stride * columns) {
-      refuse("weights", "must have an odd size, and the images' sides be multiples of the output's");
+    if (size % 2 == 0 || stride == 0 || height != 2 * stride * rows ||
+        width != 2 * stride * columns) {
+      refuse("weights",
+             "must have an odd size, and the images' sides be multiples of the output's");
     }
     const Shape leading(input.begin(), input.end() - 4);
     for (const Index axis : leading) copies *= axis;
-    if (filters != joined(leading, {size, size, channels, features})) refuse("weights", "has the wrong shape");
-    if (pooled != joined(leading, {features, rows, columns, count})) refuse("winner", "has the wrong shape");
+    if (filters != joined(leading, {size, size, channels, features}))
+      refuse("weights", "has the wrong shape");
+    if (pooled != joined(leading, {features, rows, columns, count}))
+      refuse("winner", "has the wrong shape");
 
     for (Index tap = 0; tap < size * size * channels; ++tap) {
       taps.push_back(pixel(tap % channels, tap / channels / size, tap / channels % size));
@@ -116,7 +122,8 @@ struct Filters : Scratch {
   Filters(const Convolution& given, const Real* weights, Index copy)
       : Scratch(given.tap_count, given.features + kFeatures) {
     for (Index tap = 0; tap < given.tap_count; ++tap) {
-      copy_row(weights + (copy * given.tap_count + tap) * given.features, (*this)[tap], given.features);
+      copy_row(weights + (copy * given.tap_count + tap) * given.features, (*this)[tap],
+               given.features);
     }
   }
 };
@@ -164,8 +171,9 @@ void add_d_weights(const Convolution& given, const Real* image, const Real* d_pl
     Index taps[kPlaces];
     for (int i = 0; i < kPlaces; ++i) taps[i] = given.taps[std::min(tap + i, given.tap_count - 1)];
     Vec sums[kPlaces][kFeatures] = {};
-    correlate(image, taps, given.places.data(), given.place_count, sums,
-              [&](Index place, int j) { return load(d_places + (place * kFeatures + j) * kLanes); });
+    correlate(image, taps, given.places.data(), given.place_count, sums, [&](Index place, int j) {
+      return load(d_places + (place * kFeatures + j) * kLanes);
+    });
     ACSSM_UNROLL for (int i = 0; i < kPlaces; ++i) {
       ACSSM_UNROLL for (int j = 0; j < kFeatures; ++j) {
         if (tap + i >= given.tap_count || feature + j >= given.features) continue;
@@ -210,10 +218,12 @@ void conv_pool_adjoint(const Call& call) {
       for (Index feature = 0; feature < given.features; feature += kFeatures) {
         for (Index j = 0; j < kFeatures; ++j) {
           for (Index cell = 0; cell < given.cells; ++cell) {
-            const Index index = given.at(copy, std::min(feature + j, given.features - 1), cell, first);
+            const Index index =
+                given.at(copy, std::min(feature + j, given.features - 1), cell, first);
             const Vec d = load(d_output + index, left), winner = load(winners + index, left);
             ACSSM_UNROLL for (int place = 0; place < kPlaces; ++place) {
-              store(d_places[(cell * kPlaces + place) * kFeatures + j], winner == Real(place) ? d : Vec{});
+              store(d_places[(cell * kPlaces + place) * kFeatures + j],
+                    winner == Real(place) ? d : Vec{});
             }
           }
         }

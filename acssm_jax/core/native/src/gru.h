@@ -1,5 +1,6 @@
 // The GRU of nn/gru.py (Cho et al., 2014). A thread steps its series together, so that each step is
-// one matrix product. `gates` keeps, for the adjoint: reset, keep, new, and the state's echo in new.
+// one matrix product. `gates` keeps, for the adjoint: reset, keep, new, and the state's echo in
+// new.
 
 ACSSM_INLINE Vec sigmoid(Vec x) { return 1 / (1 + exp(-x)); }
 
@@ -54,7 +55,7 @@ void gru(const Call& call) {
     const Panels to_echo(width, 3 * stride);
     for (Index row = 0; row < width; ++row) {
       for (Index gate = 0; gate < 3; ++gate) {
-        ACSSM_FOR_VECTORS(at, left, width) {
+        ACSSM_FOR_VECTORS (at, left, width) {
           const Vec part = load(weights[copy][row] + gate * width + at, left);
           store(&to_echo(row, gate * stride + at), part);
         }
@@ -68,7 +69,7 @@ void gru(const Call& call) {
           const Real* drive = drives[first + i][row];
           Real* echo = echoes[i];
           // Two short loops overlap their exponentials better than one long one.
-          ACSSM_FOR_VECTORS(at, left, width) {
+          ACSSM_FOR_VECTORS (at, left, width) {
             store(echo + at, sigmoid(load(drive + at, left) + load(echo + at)));
             Real* keep = echo + stride + at;
             store(keep, sigmoid(load(drive + width + at, left) + load(keep)));
@@ -76,7 +77,7 @@ void gru(const Call& call) {
         }
         for (Index i = 0; i < count; ++i) {
           const Real *drive = drives[first + i][row], *echo = echoes[i];
-          ACSSM_FOR_VECTORS(at, left, width) {
+          ACSSM_FOR_VECTORS (at, left, width) {
             const Vec reset = load(echo + at), keep = load(echo + stride + at);
             const Vec echo_new = load(echo + 2 * stride + at);
             const Vec fresh = tanh(load(drive + 2 * width + at, left) + reset * echo_new);
@@ -114,26 +115,30 @@ void gru_adjoint(const Call& call) {
     for (Index row = 0; row < width; ++row) {
       for (Index gate = 0; gate < 3; ++gate) {
         Real* column = &from_echo(gate * stride, row);
-        for (Index at = 0; at < width; ++at) column[at * kPanel] = weights[copy](row, gate * width + at);
+        for (Index at = 0; at < width; ++at)
+          column[at * kPanel] = weights[copy](row, gate * width + at);
       }
     }
-    // The derivative by each row's echo. It stays zero in a first row, which has no state before it.
+    // The derivative by each row's echo. It stays zero in a first row, which has no state before
+    // it.
     const Scratch d_echoes(rows, 3 * width);
     given.for_each_group(call, copy, [&](Index first, Index count) {
       const Scratch carried(count, width), d_echo(count, 3 * stride);
       for (Index row = given.length - 1; row >= 0; --row) {
         for (Index i = 0; i < count; ++i) {
           const Index series = first + i;
-          ACSSM_FOR_VECTORS(at, left, width) {
+          ACSSM_FOR_VECTORS (at, left, width) {
             const Real* saved = gates[series][row] + at;
             const Vec reset = load(saved, left), keep = load(saved + width, left);
-            const Vec fresh = load(saved + 2 * width, left), echo_new = load(saved + 3 * width, left);
+            const Vec fresh = load(saved + 2 * width, left),
+                      echo_new = load(saved + 3 * width, left);
             const Vec before = row ? load(output[series][row - 1] + at, left) : Vec{};
             const Vec d = load(carried[i] + at) + load(d_output[series][row] + at, left);
             const Vec d_new = d * (1 - keep) * (1 - fresh * fresh);
             const Vec d_reset = d_new * echo_new * reset * (1 - reset);
             const Vec d_keep = d * (before - fresh) * keep * (1 - keep);
-            const Vec by_drive[] = {d_reset, d_keep, d_new}, by_echo[] = {d_reset, d_keep, d_new * reset};
+            const Vec by_drive[] = {d_reset, d_keep, d_new},
+                      by_echo[] = {d_reset, d_keep, d_new * reset};
             Real* kept = d_echoes[(series - copy * given.batch) * given.length + row];
             ACSSM_UNROLL for (Index gate = 0; gate < 3; ++gate) {
               store(d_drives[series][row] + gate * width + at, by_drive[gate], left);

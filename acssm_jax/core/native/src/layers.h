@@ -54,7 +54,7 @@ struct Norm {
     const Real share = 1 / Real(width);
     for (Index i = 0; i < count; ++i) {
       Vec total{}, squares{};
-      ACSSM_FOR_VECTORS(at, left, width) {
+      ACSSM_FOR_VECTORS (at, left, width) {
         const Vec value = load(block[i] + at, left);
         total += value;
         squares += value * value;
@@ -79,11 +79,12 @@ void layer_norm(const Call& call) {
   norm.for_each_block(call, [&](Index series, Index, Index row, Index count, const Real* means,
                                 const Real* inverses) {
     const Matrix from = norm.rows[series].from(row), to = output[series].from(row);
-    ACSSM_FOR_VECTORS(at, left, norm.width) {
+    ACSSM_FOR_VECTORS (at, left, norm.width) {
       const Vec scale = load(norm.scale[series][0] + at, left);
       const Vec shift = load(bias[series][0] + at, left);
       for (Index i = 0; i < count; ++i) {
-        store(to[i] + at, (load(from[i] + at, left) - means[i]) * inverses[i] * scale + shift, left);
+        store(to[i] + at, (load(from[i] + at, left) - means[i]) * inverses[i] * scale + shift,
+              left);
       }
     }
   });
@@ -110,7 +111,7 @@ void layer_norm_adjoint(const Call& call) {
     const Real share = 1 / Real(norm.width);
     for (Index i = 0; i < count; ++i) {
       Vec level{}, slope{};
-      ACSSM_FOR_VECTORS(at, left, norm.width) {
+      ACSSM_FOR_VECTORS (at, left, norm.width) {
         const Vec d = load(d_to[i] + at, left) * load(scales + at, left);
         level += d;
         slope += d * (load(from[i] + at, left) - means[i]);
@@ -118,7 +119,7 @@ void layer_norm_adjoint(const Call& call) {
       levels[i] = sum(level) * share;
       slopes[i] = sum(slope) * share * inverses[i];
     }
-    ACSSM_FOR_VECTORS(at, left, norm.width) {
+    ACSSM_FOR_VECTORS (at, left, norm.width) {
       const Vec scale = load(scales + at, left);
       Real *scale_total = d_scale[series][part] + at, *bias_total = d_bias[series][part] + at;
       Vec by_scale{}, by_bias{};
@@ -150,9 +151,10 @@ void take_rows_adjoint(const Call& call) {
     for (; series < end; ++series) {
       clear(d_rows, series);
       for (Index query = 0; query < queries; ++query) {
-        Real* to = d_rows[series][std::clamp<Index>(index[series * queries + query], 0, length - 1)];
+        Real* to =
+            d_rows[series][std::clamp<Index>(index[series * queries + query], 0, length - 1)];
         const Real* from = d_output[series][query];
-        ACSSM_FOR_VECTORS(at, left, width) {
+        ACSSM_FOR_VECTORS (at, left, width) {
           store(to + at, load(to + at, left) + load(from + at, left), left);
         }
       }

@@ -39,7 +39,7 @@ class Scratch : public Matrix {
   for (Index at = 0, left = (width); left > 0; at += kLanes, left -= kLanes)
 
 ACSSM_INLINE void copy_row(const Real* from, Real* to, Index columns) {
-  ACSSM_FOR_VECTORS(at, left, columns) store(to + at, load(from + at, left), left);
+  ACSSM_FOR_VECTORS (at, left, columns) store(to + at, load(from + at, left), left);
 }
 
 enum class Into { kReplace, kAdd };
@@ -55,7 +55,9 @@ ACSSM_INLINE void multiply_block(Matrix a, Matrix b, Matrix c, Index depth, Into
   for (Index k = 0; k < depth; ++k) {
     ACSSM_UNROLL for (int i = 0; i < kRows; ++i) {
       const Vec factor = splat(a(i, k));
-      ACSSM_UNROLL for (int j = 0; j < kVectors; ++j) sums[i][j] += factor * load(b[k] + j * kLanes);
+      ACSSM_UNROLL for (int j = 0; j < kVectors; ++j) {
+        sums[i][j] += factor * load(b[k] + j * kLanes);
+      }
     }
   }
   ACSSM_UNROLL for (int i = 0; i < kRows; ++i) {
@@ -73,8 +75,8 @@ __attribute__((noinline)) void multiply_panel(Matrix a, Matrix b, Matrix c, Inde
   for (; row < rows; ++row) multiply_block<1, kVectors>(a.from(row), b, c.from(row), depth, into);
 }
 
-// `c = a b` or `c += a b`, where `c` is `rows` by `columns`. The rows of `b` and `c` are contiguous,
-// and padded to whole vectors. `a` may have any strides.
+// `c = a b` or `c += a b`, where `c` is `rows` by `columns`. The rows of `b` and `c` are
+// contiguous, and padded to whole vectors. `a` may have any strides.
 void multiply(Matrix a, Matrix b, Matrix c, Index rows, Index depth, Index columns,
               Into into = Into::kReplace) {
   for (Index at = 0; at < columns;) {
@@ -125,7 +127,8 @@ class Panels {
   // The rows of `from` are padded to whole vectors.
   void assign(Matrix from) const {
     for (Index row = 0; row < depth_; ++row) {
-      for (Index at = 0; at < columns_; at += kLanes) store(&(*this)(row, at), load(from[row] + at));
+      for (Index at = 0; at < columns_; at += kLanes)
+        store(&(*this)(row, at), load(from[row] + at));
     }
   }
 
@@ -174,8 +177,11 @@ void multiply_tall(const Call& call, Matrix left, Matrix right, Index length, In
     for (; group < end; ++group) {
       const Index first = group * panels / groups * kPanel;
       const Index last = std::min((group + 1) * panels / groups * kPanel, columns);
-      const Scratch chunk(kChunk, kPanel), totals(ceil_div(last - first, kPanel) * (rows + 1), kPanel);
-      const auto total_at = [&](Index at) { return totals.from((at - first) / kPanel * (rows + 1)); };
+      const Scratch chunk(kChunk, kPanel),
+          totals(ceil_div(last - first, kPanel) * (rows + 1), kPanel);
+      const auto total_at = [&](Index at) {
+        return totals.from((at - first) / kPanel * (rows + 1));
+      };
       for (Index start = 0; start < length; start += kChunk) {
         const Index depth = std::min(kChunk, length - start);
         for (Index at = first; at < last; at += kPanel) {

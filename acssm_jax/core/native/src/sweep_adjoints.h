@@ -102,9 +102,9 @@ template <typename Mean, bool kObserved>
 void filter_adjoint(const Tile tile, const Series<Mean> series, const Results<Mean> results,
                     bool has_smoothed, Gradients<Mean>& gradients) {
   Pair<Mean> carried[kTileVectors];
-  ACSSM_FOR_CELLS(cell, tile, 0) carried[cell.slot] = Pair<Mean>{};
+  ACSSM_FOR_CELLS (cell, tile, 0) carried[cell.slot] = Pair<Mean>{};
   for (Index row = tile.length - 1; row >= 0; --row) {
-    ACSSM_FOR_CELLS_BACKWARDS(cell, tile, row) {
+    ACSSM_FOR_CELLS_BACKWARDS (cell, tile, row) {
       const Step<Mean> step = series.step(cell);
       const Pair<Mean> before = row ? results.filtered[cell.in_row(row - 1)] : series.initial[cell];
       Pair<Mean> d = carried[cell.slot] + results.d_filtered[cell];
@@ -119,13 +119,13 @@ void filter_adjoint(const Tile tile, const Series<Mean> series, const Results<Me
         gradients.add(cell, update.d_potential, potential.second != 0, true);
         d = update.d_predicted;
       }
-      const Transition<Mean> d_step{conj(before.first) * d.first, d.first,
-                                    before.second * d.second, d.second};
+      const Transition<Mean> d_step{conj(before.first) * d.first, d.first, before.second * d.second,
+                                    d.second};
       gradients.add(cell, step.adjoint(d_step), true);
       carried[cell.slot] = {conj(step.multiplier) * d.first, step.retention * d.second};
     }
   }
-  ACSSM_FOR_CELLS(cell, tile, 0) {
+  ACSSM_FOR_CELLS (cell, tile, 0) {
     gradients.initial_mean.add(cell, carried[cell.slot].first, true);
     gradients.initial_var.add(cell, carried[cell.slot].second, true);
   }
@@ -136,9 +136,9 @@ void smooth_adjoint(const Tile tile, const Series<Mean> series, const Results<Me
                     Gradients<Mean>& gradients) {
   // The derivative by the previous row's `future`.
   Pair<Mean> carried[kTileVectors];
-  ACSSM_FOR_CELLS(cell, tile, 0) carried[cell.slot] = Pair<Mean>{};
+  ACSSM_FOR_CELLS (cell, tile, 0) carried[cell.slot] = Pair<Mean>{};
   for (Index row = 0; row < tile.length; ++row) {
-    ACSSM_FOR_CELLS(cell, tile, row) {
+    ACSSM_FOR_CELLS (cell, tile, row) {
       const Step<Mean> step = series.step(cell);
       const Pair<Mean> potential = series.potential(cell), future = results.future[cell];
       const auto [pull, precision] = future + as_information(potential);
@@ -148,7 +148,8 @@ void smooth_adjoint(const Tile tile, const Series<Mean> series, const Results<Me
       const Pair<Mean> d = carried[cell.slot];
       const Mean d_moved = step.multiplier * d.first, d_pull = kept * d_moved;
       const Vec d_shrunk = step.retention * d.second;
-      const Vec d_precision = kept * kept * d_shrunk - dot(d_pull, step.offset + step.noise * moved);
+      const Vec d_precision =
+          kept * kept * d_shrunk - dot(d_pull, step.offset + step.noise * moved);
       const Transition<Mean> d_step{conj(d.first) * moved, -(shrunk * d_moved), shrunk * d.second,
                                     -shrunk * (shrunk * d_shrunk + dot(d_moved, moved))};
       gradients.add(cell, step.adjoint(d_step), false);

@@ -29,7 +29,8 @@ struct PairRows {
 template <typename Mean>
 struct PairField {
   PairField(const Call& call, const Shape& shape, const std::string& name, Extent extent)
-      : first(call, shape, name + ".first", extent), second(call, shape, name + ".second", extent) {}
+      : first(call, shape, name + ".first", extent),
+        second(call, shape, name + ".second", extent) {}
 
   bool present() const { return first.present() && second.present(); }
   PairRows<Mean> operator[](const Tile& tile) const { return {first[tile], second[tile]}; }
@@ -118,9 +119,9 @@ void filter(const Tile tile, const Series<Mean> series, const PairRows<Mean> fil
             const Rows<Vec> evidence) {
   Pair<Mean> laws[kTileVectors];
   Total<Vec> total(evidence, tile);
-  ACSSM_FOR_CELLS(cell, tile, 0) laws[cell.slot] = series.initial[cell];
+  ACSSM_FOR_CELLS (cell, tile, 0) laws[cell.slot] = series.initial[cell];
   for (Index row = 0; row < tile.length; ++row) {
-    ACSSM_FOR_CELLS(cell, tile, row) {
+    ACSSM_FOR_CELLS (cell, tile, row) {
       Pair<Mean> law = advance(series.step(cell), laws[cell.slot]);
       if constexpr (kObserved) {
         const Pair<Mean> potential = series.potential(cell);
@@ -139,9 +140,9 @@ template <typename Mean>
 void smooth(const Tile tile, const Series<Mean> series, const PairRows<Mean> filtered,
             const PairRows<Mean> smoothed, const PairRows<Mean> future) {
   Pair<Mean> later[kTileVectors];
-  ACSSM_FOR_CELLS(cell, tile, 0) later[cell.slot] = Pair<Mean>{};
+  ACSSM_FOR_CELLS (cell, tile, 0) later[cell.slot] = Pair<Mean>{};
   for (Index row = tile.length - 1; row >= 0; --row) {
-    ACSSM_FOR_CELLS_BACKWARDS(cell, tile, row) {
+    ACSSM_FOR_CELLS_BACKWARDS (cell, tile, row) {
       if (future.present()) future.set(cell, later[cell.slot]);
       if (smoothed.present()) smoothed.set(cell, tilt(filtered[cell], later[cell.slot]));
       const Step<Mean> step = series.step(cell);

@@ -20,13 +20,13 @@ struct Tile {
   }
 };
 
-#define ACSSM_FOR_CELLS(cell, tile, row)                     \
-  for (Cell cell = (tile).start(row); cell.count > 0;        \
+#define ACSSM_FOR_CELLS(cell, tile, row)              \
+  for (Cell cell = (tile).start(row); cell.count > 0; \
        cell.column += kLanes, cell.count -= kLanes, ++cell.slot)
 
 // A sweep from the last row also starts each row at its end, so that the CPU can foresee its reads.
-#define ACSSM_FOR_CELLS_BACKWARDS(cell, tile, row)           \
-  for (Cell cell = (tile).finish(row); cell.slot >= 0;       \
+#define ACSSM_FOR_CELLS_BACKWARDS(cell, tile, row)     \
+  for (Cell cell = (tile).finish(row); cell.slot >= 0; \
        cell.column -= kLanes, cell.count += kLanes, --cell.slot)
 
 // Calls `visit` with each tile of `shape`. Tiles are as wide as still gives each thread one.
@@ -152,7 +152,7 @@ class Total<Vec> {
  public:
   Total(const Rows<Vec>& rows, const Tile& tile) : rows_(rows), tile_(tile) {
     if (!is_summed()) return;
-    ACSSM_FOR_CELLS(cell, tile_, 0) recent_[cell.slot] = earlier_[cell.slot] = Vec{};
+    ACSSM_FOR_CELLS (cell, tile_, 0) recent_[cell.slot] = earlier_[cell.slot] = Vec{};
   }
 
   // Each cell's first contribution overwrites what was there.
@@ -168,7 +168,7 @@ class Total<Vec> {
 
   void finish() const {
     if (!is_summed()) return;
-    ACSSM_FOR_CELLS(cell, tile_, 0) rows_.set(cell, earlier_[cell.slot] + recent_[cell.slot]);
+    ACSSM_FOR_CELLS (cell, tile_, 0) rows_.set(cell, earlier_[cell.slot] + recent_[cell.slot]);
   }
 
  private:

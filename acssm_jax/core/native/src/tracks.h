@@ -111,7 +111,7 @@ void track_at(const Call& call) {
     const PairRows<Mean> smoothed = track.smoothed[tile], output = outputs[tile];
     for (Index query = 0; query < tile.length; ++query) {
       const auto place = track.place(tile, query);
-      ACSSM_FOR_CELLS(cell, tile, query) {
+      ACSSM_FOR_CELLS (cell, tile, query) {
         const Cell first = cell.in_row(0);
         const auto before = place.before < 0 ? initial[first] : filtered[cell.in_row(place.before)];
         Pair<Mean> law = advance(StationaryStep<Mean>(place.since, decay[first]), before);
@@ -128,7 +128,7 @@ void track_at(const Call& call) {
 template <typename Mean>
 void clear(const PairRows<Mean>& rows, const Tile& tile, Index length) {
   for (Index row = 0; rows.present() && row < length; ++row) {
-    ACSSM_FOR_CELLS(cell, tile, row) rows.set(cell, Pair<Mean>{});
+    ACSSM_FOR_CELLS (cell, tile, row) rows.set(cell, Pair<Mean>{});
   }
 }
 
@@ -157,7 +157,7 @@ void track_at_adjoint(const Call& call) {
     clear(d_smoothed, tile, track.length);
     for (Index query = 0; query < tile.length; ++query) {
       const auto place = track.place(tile, query);
-      ACSSM_FOR_CELLS(cell, tile, query) {
+      ACSSM_FOR_CELLS (cell, tile, query) {
         const Cell first = cell.in_row(0), last = cell.in_row(std::max<Index>(place.before, 0));
         const auto before = place.before < 0 ? initial[first] : filtered[last];
         const StationaryStep<Mean> step(place.since, decay[first]);
@@ -165,14 +165,16 @@ void track_at_adjoint(const Call& call) {
         if (place.has_next) {
           const StationaryStep<Mean> onward(place.until, decay[first]);
           const Cell next = cell.in_row(place.after);
-          const auto back = StepBack<Mean>(onward, advance(step, before), smoothed[next]).adjoint(d);
+          const auto back =
+              StepBack<Mean>(onward, advance(step, before), smoothed[next]).adjoint(d);
           add_to(d_smoothed, next, back.d_next);
           d_decay.add(cell, back.d_decay, true);
           d = back.d_here;
         }
         const Pair<Mean> d_before{conj(step.multiplier) * d.first, step.retention * d.second};
         add_to(place.before < 0 ? d_initial : d_filtered, last, d_before);
-        d_decay.add(cell, step.d_decay(conj(before.first) * d.first, d.second * (1 - before.second)), true);
+        d_decay.add(
+            cell, step.d_decay(conj(before.first) * d.first, d.second * (1 - before.second)), true);
       }
     }
     d_decay.finish();

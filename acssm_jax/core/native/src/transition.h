@@ -69,8 +69,8 @@ struct Step : Transition<Mean> {
     const Vec by_retention = 2 * this->retention * d.retention;
     const Vec noise_slope = Real(0.5) * (damping.slope * (1 + kept) - damping.phi * kept);
     return {
-        dot(whole.kept, d_span) + this->retention * d_noise_span -
-            dot(given.decay, by_multiplier) - real(given.decay) * by_retention,
+        dot(whole.kept, d_span) + this->retention * d_noise_span - dot(given.decay, by_multiplier) -
+            real(given.decay) * by_retention,
         dt * plus_real(dt * (conj(whole.slope) * d_span) - by_multiplier,
                        dt * noise_slope * d_noise_span - by_retention),
         conj(span) * d.offset,
