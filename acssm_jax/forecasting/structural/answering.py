@@ -13,6 +13,7 @@ from acssm_jax.forecasting.structural.corrector import LEVELS, NORMAL_SCORES
 from acssm_jax.forecasting.structural.forecaster import Forecaster
 from acssm_jax.forecasting.structural.histories import Cases, Neighbours, Past
 from acssm_jax.forecasting.structural.marginals import interpolate
+from acssm_jax.forecasting.structural.sampling import row_weight
 from acssm_jax.series.panel import Panel
 from acssm_jax.series.ragged import offsets_of
 
@@ -39,7 +40,7 @@ def answer(
     forecaster: Forecaster, filler: GapFiller, history: Panel, queries: Panel, past: Past | None
 ) -> Answer:
     """Predict every variable at the rows of `queries`, which has the series of `history`."""
-    group = np.cumsum(history.lengths + queries.lengths) // ROWS_AT_ONCE
+    group = np.cumsum(history.lengths + queries.lengths) * row_weight(history) // ROWS_AT_ONCE
     edges = [0, *(np.flatnonzero(np.diff(group)) + 1), len(history)]
     parts = []
     for series in itertools.starmap(np.arange, itertools.pairwise(edges)):

@@ -22,6 +22,8 @@ PHASE_HARMONICS = (1, 2, 3)
 # Longer histories read alike. On a shared calendar their length would give the date away, and the
 # network would learn each year by heart.
 LONG_HISTORY = 16
+# Per step. Only its order of magnitude matters.
+USUAL_GROWTH = 0.003
 
 ByCase = Float[np.ndarray, " case"]
 Block = Float[np.ndarray, "case feature"]
@@ -134,6 +136,7 @@ def features(
     blocks = [
         *_experts(layout, variable, opinions),
         *_recent(layout, variable, window, opinions),
+        *_growth(layout, window, opinions),
         *_timing(layout, histories, cases, opinions),
         *_inputs(histories, cases, opinions),
         histories.static[series],
@@ -197,6 +200,16 @@ def _recent(layout: Layout, variable: int, window: Window, opinions: Opinions) -
         layout.level(variable, values[:, 0]),
         layout.level(variable, means[:, -1]),
     ]
+
+
+def _growth(layout: Layout, window: Window, opinions: Opinions) -> list[np.ndarray]:
+    """How far a usual rate of growth, and the last season's own, would carry over the lead."""
+    span = round(layout.periods[0]) if len(layout.periods) else MEAN_SPANS[0]
+    span = min(span, MEAN_SPANS[-1])
+    values = window.track.value[window.latest(2 * span)]
+    slope = (_mean(values[:, :span]) - _mean(values[:, span:])) / span
+    lead = np.minimum(opinions.lead, layout.horizon) / opinions.scale
+    return [np.arcsinh(slope * lead), np.arcsinh(USUAL_GROWTH * opinions.centre * lead)]
 
 
 def _seasonal(

@@ -34,6 +34,7 @@ from acssm_jax.tables.report import plural, quote
 LONGEST_CYCLE = 20
 # A naive rule with at least this share of a forecast is mentioned.
 NOTABLE_LEAN = 0.05
+COMMON_LEADS = 0.95
 
 
 def fit_structural(
@@ -86,7 +87,7 @@ def fit_structural(
         schema,
         clock,
         plan.rules,
-        Findings(plan.shared, float(drafts.lead.max(initial=0)), _pooled_quantiles(panel)),
+        Findings(plan.shared, _calibrated(drafts.lead, plan.horizon), _pooled_quantiles(panel)),
         forecaster,
         Copula.fit(drafts, errors, variables),
         filler,
@@ -157,6 +158,13 @@ def _checkpoints(workdir: Path | None, panel: Panel, plan: Plan) -> Resume:
             return Perceptron.from_arrays(dict(saved), "network")
 
     return resume
+
+
+def _calibrated(leads: np.ndarray, horizon: float) -> float:
+    """The longest held-out lead. A rare leap over a long gap does not count."""
+    if not len(leads):
+        return 0.0
+    return float(min(leads.max(), max(horizon, np.quantile(leads, COMMON_LEADS))))
 
 
 def _pooled_quantiles(panel: Panel) -> np.ndarray:

@@ -22,7 +22,7 @@ WEIGHTING_SHARE = 0.1
 # Forecasts this share of the horizon apart count as independent.
 OVERLAP = 0.3
 # On a shared calendar, the newest row counts this many times as much as the oldest.
-RECENCY = 6.0
+RECENCY = 12.0
 LARGEST_IMPORTANCE = 5.0
 
 

@@ -8,6 +8,7 @@ from acssm_jax.series.panel import Panel
 
 # A fit reads at most this many values, from at least this many series.
 MOST_VALUES, FEWEST_SERIES = 1_000_000, 100
+FEW_KNOWN = 2
 # Forecasts to learn from: this many for each value, within bounds. A share as many are scored.
 FORECASTS_PER_VALUE, FEWEST_FORECASTS, MOST_FORECASTS = 12, 2_000, 120_000
 SCORED_SHARE = 0.25
@@ -27,9 +28,15 @@ NEAR_LEADS = 1.5
 SLACK = 1.03
 
 
+def row_weight(panel: Panel) -> float:
+    """The memory that a row takes, relative to one with few known inputs or none."""
+    return max(panel.known.shape[1] / FEW_KNOWN, 1)
+
+
 def manageable(panel: Panel, rng: np.random.Generator) -> Panel:
     """The panel, or of a huge one some series at random, and of huge series the latest rows."""
-    sizes = np.bincount(panel.owner, (~np.isnan(panel.values)).sum(axis=1), minlength=len(panel))
+    by_row = np.maximum((~np.isnan(panel.values)).sum(axis=1), row_weight(panel))
+    sizes = np.bincount(panel.owner, by_row, minlength=len(panel))
     if sizes.sum() <= MOST_VALUES:
         return panel
     share = MOST_VALUES / sizes.sum()
@@ -107,7 +114,7 @@ def draw_cases(
 ) -> Cases:
     """Draw up to `count` distinct forecasts, whose target and all rows after the origin are marked.
 
-    Every series with two values has one, so that none goes unscored.
+    A series that has an origin also gets the forecast of its next row, however far off that is.
     """
     valued = panel.keep(~np.isnan(panel.values).all(axis=1))
     marked = targets[panel.valued]
