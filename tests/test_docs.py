@@ -49,7 +49,7 @@ def test_the_readme_goes_from_a_csv_to_a_picture_and_python_takes_over(tmp_path,
     [
         ("shops_with_promotions", lambda lift, error: abs(lift - 0.8) < 0.1 and error < 0.07),
         ("patients_with_doses", lambda ratio, risk_gap: abs(ratio - 2) < 0.4 and risk_gap > 0.15),
-        ("sensors_with_outages", lambda error, line_error: error < 0.7 * line_error),
+        ("sensors_with_outages", lambda error, line_error: error < 0.5 * line_error),
     ],
 )
 def test_a_worked_example_finds_the_truth_and_prints_what_its_page_shows(
