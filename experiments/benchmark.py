@@ -92,7 +92,7 @@ def main(argv: list[str] | None = None) -> None:
         names = "\n  ".join(case.name for case in every)
         raise InputError(f"--only {args.only!r} matches none of these cases:\n  {names}")
 
-    about = provenance() | {"kernels": native.describe()}
+    about: Record = provenance() | {"kernels": native.describe()}
     title = "{devices} x {device} ({processor}, {cores} cores)".format(**about["hardware"])
     print(title, *itertools.starmap("{} {}".format, about["libraries"].items()), sep=", ")
     print(f"On a CPU: {about['kernels']}.")

@@ -158,7 +158,7 @@ def condition(
     )
     initial = Moments(as_start(mean, layout.shape), as_start(var, layout.shape))
     prior = Prior(dt, decay, control, diffusion, initial)
-    given = prior._asdict() | {"initial": (mean, var), "potentials": (target, precision)}
+    given: Named = prior._asdict() | {"initial": (mean, var), "potentials": (target, precision)}
     if is_native(method, layout.shape, *jax.tree.leaves(given)):
         found = sweeps.run(_KERNEL, **given)
     else:

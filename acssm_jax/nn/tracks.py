@@ -29,7 +29,7 @@ class Track(NamedTuple):
         """Each query's moments: a step on from the filter, then one back from the smoother."""
         filtered = self.posterior.filtered
         batch, length, dim = filtered.mean.shape
-        arrays = {
+        arrays: parts.Named = {
             "filtered": filtered,
             **({"smoothed": self.posterior.smoothed} if smooth else {}),
             "initial": tuple(

@@ -91,7 +91,7 @@ def _all_orthogonalized(matrices: list[Matrix]) -> list[Matrix]:
 def _orthogonal_updates(momenta: PyTree, _: PyTree) -> PyTree:
     matrices, structure = jax.tree.flatten(momenta)
     scaled = [UPDATE_RMS * max(x.shape) ** 0.5 * x for x in _all_orthogonalized(matrices)]
-    return structure.unflatten(scaled)
+    return jax.tree.unflatten(structure, scaled)
 
 
 def _axes(matrices: PyTree) -> PyTree:

@@ -201,6 +201,15 @@ def test_transformations_compose(small):
     chex.assert_trees_all_close(*modes, atol=1e-12)
 
 
+def test_the_means_map_from_the_control_can_be_transposed():
+    def mean(control):
+        return moments_scan(np.ones(3), 0.0, control, Moments(0.0, 1.0)).mean
+
+    # With no decay the mean is a running sum, whose transpose is one from the end.
+    (found,) = jax.linear_transpose(mean, np.ones((3, 1)))(np.array([[1.0], [10.0], [100.0]]))
+    np.testing.assert_allclose(found[:, 0], [111, 110, 100])
+
+
 def test_a_shared_decay_has_the_same_gradient_under_shard_map(small):
     def loss(decay, control):
         return moments_scan(small[0], decay, control, small[3]).mean.sum()

@@ -139,6 +139,8 @@ def _jvp_by_twin(primals: Sequence, tangents: Sequence, use: Use) -> tuple[list,
 
 
 def _transpose(cotangents: Sequence, *operands: Any, use: Use) -> list:
+    if use.role == "value":
+        return _transpose_value(cotangents, operands, use)
     inputs, saved, linear = use.split(operands)
     pairs = zip(use.results, cotangents, strict=True)
     given = {name: cotangent for name, cotangent in pairs if not isinstance(cotangent, ad.Zero)}
@@ -149,6 +151,19 @@ def _transpose(cotangents: Sequence, *operands: Any, use: Use) -> list:
     transposed = dataclasses.replace(use, role=role, results=wanted)
     found = _bind(transposed, inputs, saved, **given) if given else {}
     return [None] * (len(use.inputs) + len(use.saved)) + [found.get(name) for name in use.linear]
+
+
+def _transpose_value(cotangents: Sequence, operands: Sequence, use: Use) -> list:
+    """Serve `jax.linear_transpose`: a linear function's transpose is its adjoint at zero."""
+    zeros = {
+        i: ad.zeros_like_aval(x.aval) for i, x in enumerate(operands) if ad.is_undefined_primal(x)
+    }
+
+    def results(changed: Mapping[int, Array]) -> list[Array]:
+        return _primitive.bind(*(changed.get(i, x) for i, x in enumerate(operands)), use=use)
+
+    (found,) = jax.vjp(results, zeros)[1]([ad.instantiate_zeros(x) for x in cotangents])
+    return [found.get(i) for i in range(len(operands))]
 
 
 def _batch(operands: Sequence, axes: Sequence, *, use: Use) -> tuple[list, list]:
