@@ -12,6 +12,8 @@ MOST_SERIES, MOST_VARIABLES, MOST_POINTS = 200, 16, 2**15
 LEAST_SHARE, LEAST_HEIGHT = 0.02, 4.0
 FEWEST_TURNS = 3
 OVERSAMPLING = 4
+# What a straight line leaves is rounding if it is below this share of the values, in float32.
+ROUNDING = 1e-7
 
 
 def typical_step(series: Series) -> float:
@@ -36,8 +38,10 @@ def _on_grid(series: Series, step: float) -> list[Float[np.ndarray, " point"]]:
                 grid = np.arange(min((time[-1] - time[0]) // step + 1, MOST_POINTS))
                 values = np.clip(values, *np.quantile(values, [0.01, 0.99]))
                 signal = np.interp(time[0] + step * grid, time, values)
-                signals.append(signal - np.polyval(np.polyfit(grid, signal, 1), grid))
-    return [signal / signal.std() for signal in signals if signal.std() > 1e-6]
+                rest = signal - np.polyval(np.polyfit(grid, signal, 1), grid)
+                if rest.std() > ROUNDING * abs(signal).max():
+                    signals.append(rest / rest.std())
+    return signals
 
 
 def find_cycles(series: Series) -> tuple[float, ...]:

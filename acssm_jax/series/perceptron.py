@@ -75,14 +75,12 @@ class Perceptron:
         loss_gradient: LossGradient,
         schedule: Schedule,
         rng: np.random.Generator,
-        examples: Int[np.ndarray, " chosen"] | None = None,
     ) -> Self:
-        """A copy that has taken further steps, on batches drawn from `examples` or from all."""
-        examples = np.arange(len(features)) if examples is None else examples
+        """A copy that has taken further steps, on batches drawn at random."""
         layers = tuple(layer.copy() for layer in self.layers)
         moments = [(np.zeros_like(layer), np.zeros_like(layer)) for layer in layers]
         for step in range(1, schedule.steps + 1):
-            batch = examples[rng.integers(len(examples), size=schedule.batch_size)]
+            batch = rng.integers(len(features), size=schedule.batch_size)
             inputs = self.standardised(features[batch])
             if schedule.dropout:
                 inputs *= rng.random(inputs.shape, np.float32) >= schedule.dropout

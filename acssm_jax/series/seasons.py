@@ -227,7 +227,7 @@ def _choose_harmonics(
     spectrum: _Spectrum,
 ) -> Seasons:
     scored: dict[float, tuple[float, int, int]] = {}
-    for index, period in zip(np.flatnonzero(followed), periods[followed], strict=True):
+    for index, period in zip(np.flatnonzero(followed).tolist(), periods[followed], strict=True):
         orders = np.arange(1, min(int(period / 2 + 1e-3), HIGHEST_ORDER) + 1)
         scores = spectrum.score(orders / period)
         is_short = period <= SHORT_PERIOD and abs(period - round(period)) < 1e-3

@@ -14,7 +14,7 @@ from acssm_jax.forecasting.structural.corrector import LEVELS, MEDIAN, SOFT_LIMI
 BAND = 0.9
 LOW, HIGH = (int(np.argmin(abs(LEVELS - level))) for level in (0.05, 0.95))
 # A default counts as this many independent forecasts.
-LEAN_PRIOR, BAND_PRIOR, COMMON_BAND_PRIOR = 10.0, 30.0, 10.0
+LEAN_PRIOR, BAND_PRIOR, COMMON_BAND_PRIOR = 30.0, 30.0, 10.0
 # How far the best share of the network is thought to stray from the expected one.
 TRUST_SPREAD = 0.3
 # Series on one calendar go through good and bad years together, however many there are.
@@ -22,6 +22,8 @@ MOST_PER_PERIOD = 8
 WEIGHTS = np.linspace(0, 1, 21)
 # Bands are calibrated at leads of 1, 3, 9 ... steps, and in between by interpolation.
 LEAD_RATIO = 3.0
+# A calm spell is common and a narrow band is costly, so narrowing takes this much more evidence.
+NARROWING_CAUTION = 3.0
 LARGEST_FACTOR, FEW_FORECASTS = 10.0, 3.0
 # The network's chance of zero is used where its share is at least this.
 TRUST_IN_ZEROS = 0.4
@@ -209,7 +211,9 @@ def _stretches(
             independent = held_out.independent(own)
             # A few forecasts seldom show their worst, so they are read at a higher level.
             level = 1 - (1 - BAND) * independent / (independent + FEW_FORECASTS)
-            factors[index] = shrunk(float(np.quantile(needed[own], level)), independent, 0, prior)
+            estimate = float(np.quantile(needed[own], level))
+            caution = NARROWING_CAUTION if estimate < 0 else 1
+            factors[index] = shrunk(estimate, independent, 0, caution * prior)
         return factors
 
     knot = np.round(_knot(held_out.candidates.lead)).astype(int)

@@ -26,7 +26,7 @@ class Drafts(NamedTuple):
     # Steps from the series' last value of any variable.
     lead: ByDraft
     # The values of this variable that the forecast has seen.
-    count: Int[np.ndarray, " draft"]
+    seen: Int[np.ndarray, " draft"]
     centre: ByDraft
     scale: ByDraft
     # The last value, and then that of a season ago for each period, in scales from the centre.
@@ -54,7 +54,7 @@ class Drafts(NamedTuple):
             np.full(len(cases.row), variable),
             *cases,
             histories.panel.time[cases.row] - histories.origin(cases),
-            opinions.count,
+            opinions.seen,
             opinions.centre,
             opinions.scale,
             naive,

@@ -30,6 +30,8 @@ LEAST_POOLED_SHARE, LEAST_ERROR = 0.02, 1e-9
 LEAST_COUNT_ERROR = 0.25
 # An opinion further than this many errors from the experts' median counts as that far.
 LARGEST_DISSENT = 6.0
+# Likewise for the log of an expert's expected error, over the typical expert's.
+LARGEST_LOG_DOUBT = 1.5
 MOST_POOLED_ORIGINS = 5000
 
 ByCase = Float[np.ndarray, " case"]
@@ -52,7 +54,7 @@ class Opinions(NamedTuple):
     widening: ByCase
     # The known inputs' effect at the target, and at the origin, in scales.
     response: Float[np.ndarray, "case 2"]
-    count: Int[np.ndarray, " case"]
+    seen: Int[np.ndarray, " case"]
     # The time since the variable's last value.
     lead: ByCase
 
@@ -91,7 +93,8 @@ class Experts:
         pooled = Pooled(
             np.zeros((*each, histories.static.shape[1] + 1, *histories.basis.shape[1:])),
             np.ones(each),
-            *np.zeros((2, *each, len(bank.discount))),
+            np.zeros((*each, len(bank.discount))),
+            np.zeros((*each, len(bank.discount))),
             np.zeros(each),
             np.ones(each),
             np.full(each[0], USUAL_TEMPERING),
@@ -214,7 +217,7 @@ class Experts:
         count = stop - track.before(panel.offsets[series] + absorbed)
         last = np.where(count > 0, track.time[stop - 1], np.nan)
         if past is not None:
-            count = count + past.count[series, variable]
+            count = count + past.seen[series, variable]
             last = np.fmax(last, past.last_time[series, variable])
         return count, np.nan_to_num(panel.time[cases.row] - last)
 
@@ -255,8 +258,12 @@ class Experts:
 
         anchor = _weighted_median(value, weight)
         stretches = np.column_stack([self.scales.stretch(variable, v, anchor) for v in VIEWS])
-        log_error = (weight * error).sum(axis=1)
-        scale = np.exp(log_error + (by_view * np.log(stretches)).sum(axis=1))
+        errors = error + np.repeat(np.log(stretches), len(self.bank.discount), axis=1)
+        typical = (weight * errors).sum(axis=1, keepdims=True)
+        # The mean error of the mixture, in which a few experts that expect a large one count much.
+        widening = np.exp(np.minimum(errors - typical, LARGEST_LOG_DOUBT))
+        widening = np.log((weight * widening).sum(axis=1))
+        scale = np.exp(typical[:, 0] + widening)
         unit = self._units_at(histories, variable, cases)
         least = LEAST_COUNT_ERROR / unit if self.scales.counts[variable] else LEAST_ERROR
         scale = np.maximum(scale, np.maximum(least, LEAST_ERROR * abs(anchor)))
@@ -274,9 +281,9 @@ class Experts:
             log_weight=log_weight,
             evidence=evidence,
             skew=by_view[:, LOGARITHMIC] * relative,
-            widening=log_error - (weight * usual_error).sum(axis=1),
+            widening=widening + (weight * (error - usual_error)).sum(axis=1),
             response=np.column_stack(effects) * (stretches[:, LOGARITHMIC] / scale)[:, None],
-            count=count,
+            seen=count,
             lead=lead,
         )
 

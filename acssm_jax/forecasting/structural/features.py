@@ -242,8 +242,8 @@ def _timing(
         np.log1p(within),
         within,
         np.log1p(np.maximum(opinions.lead - lead, 0)),
-        1 / np.sqrt(1 + np.minimum(opinions.count, np.inf if layout.reads_age else LONG_HISTORY)),
-        opinions.count == 0,
+        1 / np.sqrt(1 + np.minimum(opinions.seen, np.inf if layout.reads_age else LONG_HISTORY)),
+        opinions.seen == 0,
     ]
     if layout.reads_age:
         age = np.maximum(origin - histories.start[panel.owner[cases.row]], 0)
@@ -264,7 +264,7 @@ def _inputs(histories: Histories, cases: Cases, opinions: Opinions) -> list[np.n
     scales = signals.smoothed.shape[2]
     # The held value, and it through each lag.
     slow = basis[:, : 1 + scales]
-    origin = np.where(opinions.count > 0, cases.stop - 1, cases.row)
+    origin = np.where(opinions.seen > 0, cases.stop - 1, cases.row)
     response, before = opinions.response.T
     return [
         *basis[cases.row].swapaxes(0, 1),

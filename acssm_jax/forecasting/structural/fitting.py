@@ -33,7 +33,7 @@ from acssm_jax.tables.report import plural, quote
 # A cycle longer than this many horizons is left to the trend.
 LONGEST_CYCLE = 20
 # A naive rule with at least this share of a forecast is mentioned.
-NOTABLE_LEAN = 0.05
+NOTABLE_LEAN = 0.01
 COMMON_LEADS = 0.95
 
 

@@ -92,6 +92,6 @@ class Forecaster:
                 self.experts, self.design.layout, histories, variable, cases.take(part)
             )
             found = drafts.in_units(self.calibration.apply(candidates(drafts, self.networks)))
-            found[(drafts.count == 0) & self.experts.scales.sized[variable]] = np.nan
+            found[(drafts.seen == 0) & self.experts.scales.sized[variable]] = np.nan
             result[part] = found
         return result

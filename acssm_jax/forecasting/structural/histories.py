@@ -38,7 +38,7 @@ class Past(NamedTuple):
     absorbed: Int[np.ndarray, " series"]
     # The time of the first value. Here and below, NaN stands for "none yet".
     start: Float[np.ndarray, " series"]
-    count: Int[np.ndarray, "series variable"]
+    seen: Int[np.ndarray, "series variable"]
     first_size: Float[np.ndarray, "series variable"]
     last_time: Float[np.ndarray, "series variable"]
     last_value: Float[np.ndarray, "series variable"]
@@ -49,7 +49,7 @@ class Past(NamedTuple):
 
     def states(self, variable: int, view: int) -> list[State]:
         """Each series' filters for a variable in a view."""
-        pairs = zip(self.filters[:, variable, view], self.count[:, variable], strict=True)
+        pairs = zip(self.filters[:, variable, view], self.seen[:, variable], strict=True)
         return [State.unpacked(numbers, started=count > 0) for numbers, count in pairs]
 
 

@@ -20,7 +20,7 @@ from acssm_jax.series.seasons import Seasons
 # The experts' weightings are fitted to this share as many forecasts as the network is.
 WEIGHTING_SHARE = 0.1
 # Forecasts this share of the horizon apart count as independent.
-OVERLAP = 0.3
+OVERLAP = 0.7
 # On a shared calendar, the newest row counts this many times as much as the oldest.
 RECENCY = 12.0
 LARGEST_IMPORTANCE = 5.0
@@ -94,7 +94,7 @@ def teaches(
 ) -> Bool[np.ndarray, " draft"]:
     """Leave out fixed variables, and forecasts that had to guess their series' size."""
     usable = np.zeros(len(drafts.row), bool)
-    for variable in np.flatnonzero(~rules.fixed):
+    for variable in np.flatnonzero(~rules.fixed).tolist():
         own = drafts.variable == variable
         cases = Cases(drafts.row[own], drafts.stop[own])
         usable[own] = experts.knows_unit(histories, variable, cases)

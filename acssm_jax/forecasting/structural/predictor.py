@@ -135,7 +135,7 @@ class StructuralPredictor:
         cases = sampling.draw_for_variables(panel, targets, layout.horizon, share, rng)
         histories = forecaster.design.histories(panel)
         drafts = Drafts.of_each(forecaster.experts, layout, histories, cases)
-        drafts = drafts.take(drafts.count > 0)
+        drafts = drafts.take(drafts.seen > 0)
         if not len(drafts.row):
             raise InputError("There is nothing to score. Give series with at least two values.")
         quantiles = forecaster.calibration.apply(candidates(drafts, forecaster.networks))

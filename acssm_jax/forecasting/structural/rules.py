@@ -106,7 +106,7 @@ class Rules(NamedTuple):
         """A line for each rule that some variable has."""
         return [
             f"{rule.removeprefix('was ').capitalize()} in training: "
-            f"{quote_all([variables[k] for k in np.flatnonzero(has)])}."
+            f"{quote_all([variables[k] for k in np.flatnonzero(has).tolist()])}."
             for (rule, _), has in zip(WORDS, self.stated.T, strict=True)
             if has.any()
         ]

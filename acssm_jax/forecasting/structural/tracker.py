@@ -57,7 +57,7 @@ class StructuralTracker:
         past = Past(
             absorbed=np.array(0),
             start=np.array(np.nan),
-            count=np.zeros(variables, int),
+            seen=np.zeros(variables, int),
             first_size=none,
             last_time=none,
             last_value=none,
@@ -139,7 +139,7 @@ class StructuralTracker:
                 after.filters[:, variable, view] = [state.packed() for state in states]
             new = track.offsets[1:] - track.before(panel.offsets[:-1] + past.absorbed)
             last = track.offsets[1:][new > 0] - 1
-            after.count[:, variable] += new
+            after.seen[:, variable] += new
             after.first_size[:, variable] = histories.first_size(variable)[0]
             after.last_time[new > 0, variable] = track.time[last]
             after.last_value[new > 0, variable] = track.value[last]

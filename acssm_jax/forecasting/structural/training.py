@@ -38,7 +38,8 @@ WIDTH, WIDE, FEW_VARIABLES = 64, 128, 6
 # With fewer independent values than this, a network would only learn their noise.
 FEWEST_VALUES = 200
 # Before any is held out, a network that learned from this many is trusted by half.
-HALF_TRUST_VALUES = 400
+# On a calendar the values must also span many horizons, since overlapping forecasts are alike.
+HALF_TRUST_VALUES, HALF_TRUST_HORIZONS = 400, 5
 # No filter knows the shape of a variable that is often zero, nor the course that the subjects of
 # a study share. A value is worth this many times as much to a network there.
 EXTRA_WORTH = 5
@@ -63,7 +64,7 @@ class Validation(NamedTuple):
         share = sampling.SCORED_SHARE
         cases = sampling.draw_for_variables(panel, plan.held_out, plan.horizon, share, rng)
         drafts = Drafts.of_each(lessons.experts, layout, histories, cases)
-        drafts = drafts.take(drafts.count > 0)
+        drafts = drafts.take(drafts.seen > 0)
         held_out = HeldOut(
             candidates(drafts, ()),
             blurred_truth(panel, drafts, plan.rules, rng),
@@ -107,6 +108,8 @@ def fit_forecaster(panel: Panel, plan: Plan, resume: Resume) -> tuple[Forecaster
     network, recipe = None, CAUTIOUS
     if worth >= FEWEST_VALUES:
         trust = worth / (worth + HALF_TRUST_VALUES)
+        if plan.shared:
+            trust *= worth / (worth + HALF_TRUST_HORIZONS * plan.horizon)
         network = train("cautious", None, lessons, CAUTIOUS)
         validation = plain.with_network(network, trust)
         if validation.error() < MUCH_TO_LEARN * plain.error():

@@ -42,18 +42,18 @@ def test_growth_goes_on_and_its_season_grows_with_it(fit, long_table):
 
 def test_a_shared_random_walk_gets_an_honest_score_and_a_band_that_holds(fit, long_table):
     ratios, inside = [], []
-    for seed in range(4):
+    for seed in range(12):
         rng = np.random.default_rng(seed)
         walk = 100 + rng.normal(size=150).cumsum()
-        table = long_table(days(150), x=walk + rng.normal(0, 0.1, (12, 150)))
+        table = long_table(days(150), x=walk + rng.normal(0, 0.1, (6, 150)))
         model = fit(table)
         ahead = model.forecast(table, horizon="30d")
         futures = walk[-1] + rng.normal(size=(500, 1, 30)).cumsum(axis=2)
         inside.append((by_series(ahead, "q05") < futures) & (futures < by_series(ahead, "q95")))
         ratios.append(model.scores["forecast"]["relative_mae"])
-    assert min(ratios) > 0.75
-    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
-    assert np.mean(inside) == pytest.approx(0.9, abs=0.08)
+    # One held-out month of one walk is a small sample, so the claims are of the means.
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
+    assert np.mean(inside) == pytest.approx(0.9, abs=0.06)
 
 
 def test_a_history_below_zero_overrules_never_negative(fit, long_table):
