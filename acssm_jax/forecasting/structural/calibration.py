@@ -22,6 +22,8 @@ MOST_PER_PERIOD = 8
 WEIGHTS = np.linspace(0, 1, 21)
 # Bands are calibrated at leads of 1, 3, 9 ... steps, and in between by interpolation.
 LEAD_RATIO = 3.0
+# Of a random walk's squared errors, at least this share outlasts one such part of the lead.
+LASTING_IN_A_WALK, LEAD_PARTS = 0.3, 8
 # A calm spell is common and a narrow band is costly, so narrowing takes this much more evidence.
 NARROWING_CAUTION = 3.0
 LARGEST_FACTOR, FEW_FORECASTS = 10.0, 3.0
@@ -74,8 +76,10 @@ class HeldOut(NamedTuple):
         series, lead = self.series[chosen], self.candidates.lead[chosen]
         if not len(series):
             return 0.0
-        block = np.floor(self.time[chosen] / max(np.median(lead), 1))
         track = series * (self.candidates.variable.max() + 1) + self.candidates.variable[chosen]
+        error = self.truth[chosen] - self.candidates.consensus[chosen, MEDIAN]
+        time = self.time[chosen]
+        block = np.floor(time / persistence(track, time, error, float(np.median(lead))))
         side_by_side = len(np.unique(series))
         count = len(np.unique(track + 1j * block)) / (1 + (side_by_side - 1) * self.correlation)
         return min(count, MOST_PER_PERIOD * len(np.unique(block))) if self.shared else count
@@ -222,6 +226,18 @@ def _stretches(
     by_lead = log_factors(knot, knot.max() + 1, BAND_PRIOR)
     needed -= by_lead[knot]
     return common + by_lead, log_factors(held_out.candidates.variable, variables, BAND_PRIOR)
+
+
+def persistence(track: np.ndarray, time: ByForecast, error: ByForecast, lead: float) -> float:
+    """The steps over which errors repeat each other: the lead, or less if they are mostly noise.
+
+    Noise averages away within a small part of the lead, and a wandering level does not.
+    """
+    part = np.floor(time / max(lead / LEAD_PARTS, 1))
+    _, group, sizes = np.unique(track + 1j * part, return_inverse=True, return_counts=True)
+    error = np.tanh(error)
+    lasting = (np.bincount(group, error) ** 2 / sizes).sum() / ((error**2).sum() + 1e-12)
+    return float(max(lead * min(lasting / LASTING_IN_A_WALK, 1), 1))
 
 
 def cross_correlation(group: np.ndarray, error: ByForecast) -> float:

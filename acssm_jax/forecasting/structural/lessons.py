@@ -6,7 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from acssm_jax.forecasting.structural import sampling
-from acssm_jax.forecasting.structural.calibration import MOST_PER_PERIOD, cross_correlation
+from acssm_jax.forecasting.structural.calibration import (
+    MOST_PER_PERIOD,
+    cross_correlation,
+    persistence,
+)
 from acssm_jax.forecasting.structural.corrector import Targets
 from acssm_jax.forecasting.structural.drafts import Drafts
 from acssm_jax.forecasting.structural.experts import Experts
@@ -19,7 +23,7 @@ from acssm_jax.series.seasons import Seasons
 
 # The experts' weightings are fitted to this share as many forecasts as the network is.
 WEIGHTING_SHARE = 0.1
-# Forecasts this share of the horizon apart count as independent.
+# Forecasts count as independent if this share of their errors' persistence lies between them.
 OVERLAP = 0.7
 # On a shared calendar, the newest row counts this many times as much as the oldest.
 RECENCY = 12.0
@@ -48,6 +52,8 @@ class Lessons(NamedTuple):
     # How alike two series' losses at one time are, and how many values that leaves independent.
     correlation: float
     values: float
+    # The steps over which errors repeat each other.
+    persistence: float
 
     @classmethod
     def of(cls, histories: Histories, scales: Scales, layout: Layout, plan: Plan) -> Self:
@@ -56,9 +62,10 @@ class Lessons(NamedTuple):
         experts = Experts.fit(histories, plan.seasons, scales)
         cases = _draw(panel, plan, WEIGHTING_SHARE, rng)
         side_by_side = len(panel) if plan.shared else 1
-        correlation = _correlation(experts, histories, cases) if side_by_side > 1 else 0.0
+        correlation, lasting = _dependence(experts, histories, cases, plan.horizon)
+        correlation = correlation if plan.shared else 0.0
         alike = 1 + (side_by_side - 1) * correlation
-        overlap = max(OVERLAP * plan.horizon, 1) * max(alike, side_by_side / MOST_PER_PERIOD)
+        overlap = max(OVERLAP * lasting, 1) * max(alike, side_by_side / MOST_PER_PERIOD)
         experts = experts.weighted(histories, cases, 1 / overlap)
 
         drafts = Drafts.of_each(experts, layout, histories, _draw(panel, plan, 1, rng))
@@ -70,7 +77,8 @@ class Lessons(NamedTuple):
             _importance(panel, drafts, scales, shared=plan.shared),
         )
         values = (~np.isnan(panel.values[:, ~plan.rules.fixed])).sum() / alike
-        return cls(experts, drafts, targets, correlation, float(values) if len(truth) else 0.0)
+        values = float(values) if len(truth) else 0.0
+        return cls(experts, drafts, targets, correlation, values, lasting)
 
 
 def _draw(panel: Panel, plan: Plan, share: float, rng: np.random.Generator) -> list[Cases]:
@@ -78,15 +86,18 @@ def _draw(panel: Panel, plan: Plan, share: float, rng: np.random.Generator) -> l
     return sampling.draw_for_variables(panel, anywhere, plan.horizon, share, rng)
 
 
-def _correlation(experts: Experts, histories: Histories, each: list[Cases]) -> float:
-    """How alike different series' losses at one time are, for the commonest variable."""
+def _dependence(
+    experts: Experts, histories: Histories, each: list[Cases], horizon: float
+) -> tuple[float, float]:
+    """For the commonest variable: how alike two series' losses are, and how long errors last."""
     panel = histories.panel
     variable = int(np.argmax([len(track.rows) for track in histories.tracks]))
     cases = each[variable].take(experts.knows_unit(histories, variable, each[variable]))
     cases = cases.take(np.sort(np.unique(cases.row, return_index=True)[1]))
     found = experts.opinions(histories, variable, cases)
     error = (panel.values[cases.row, variable] - found.centre) / found.scale
-    return cross_correlation(np.round(panel.time[cases.row]), error)
+    series, time = panel.owner[cases.row], panel.time[cases.row]
+    return cross_correlation(np.round(time), error), persistence(series, time, error, horizon)
 
 
 def teaches(

@@ -109,7 +109,7 @@ def fit_forecaster(panel: Panel, plan: Plan, resume: Resume) -> tuple[Forecaster
     if worth >= FEWEST_VALUES:
         trust = worth / (worth + HALF_TRUST_VALUES)
         if plan.shared:
-            trust *= worth / (worth + HALF_TRUST_HORIZONS * plan.horizon)
+            trust *= worth / (worth + HALF_TRUST_HORIZONS * lessons.persistence)
         network = train("cautious", None, lessons, CAUTIOUS)
         validation = plain.with_network(network, trust)
         if validation.error() < MUCH_TO_LEARN * plain.error():
