@@ -159,3 +159,25 @@ def test_python_expands_the_home_folder_and_spares_inputs_too(home, model):
         model.stream().save("~/a.csv")
     with pytest.raises(InputError, match="overwrite the model"):
         model.stream().save("index.csv")
+
+
+def test_the_version_2_model_and_its_stream_give_what_they_did(saved):
+    folder = saved.with_name("version-2")
+    model = acssm_jax.load(folder / "model")
+    history, plan = folder / "history.csv", folder / "plan.csv"
+    answers = [
+        ("forecast", model.forecast(history, horizon=4, future=plan)),
+        ("forecast", model.stream(folder / "live.stream").predict(plan)),
+        ("impute", model.impute(history)),
+        ("outcome", model.outcome(history)),
+    ]
+    for name, found in answers:
+        expected = pd.read_csv(folder / f"{name}.csv")
+        pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-3, atol=1e-4)
+
+
+def test_a_saved_stream_of_the_exact_model_still_opens(model, saved, history):
+    expected = model.forecast(history, horizon="24h", every="8h")
+    live = model.stream(saved.with_name("version-2") / "exact.stream")
+    found = live.predict(expected[["station", "time"]])
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-3, atol=1e-3)
