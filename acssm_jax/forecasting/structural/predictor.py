@@ -27,6 +27,10 @@ from acssm_jax.series.ragged import offsets_of
 from acssm_jax.tables import Schema, Table
 from acssm_jax.tables.report import plural, quote_all
 
+# Leads count from a series' last value, and horizons from its last row, which may be empty. So a
+# warning starts only at this multiple of the calibrated lead.
+GRACE = 1.15
+
 
 class Findings(NamedTuple):
     """What a fit found out about its table, beyond the forecaster."""
@@ -97,7 +101,7 @@ class StructuralPredictor:
         return StructuralOutlook(asked, table, None, history, notes, neighbours, rising)
 
     def _distance_notes(self, lead: Float[np.ndarray, " query"]) -> list[str]:
-        far = int((lead > sampling.SLACK * self.findings.calibrated).sum())
+        far = int((lead > GRACE * self.findings.calibrated).sum())
         note = (
             f"Warning: {far:,} of the times lie further ahead than the bands were calibrated, "
             f"which is {self.length_text(self.findings.calibrated)}, so their bands may be wrong. "

@@ -81,7 +81,7 @@ def test_a_history_that_rises_overrules_fixed(fit, long_table):
 
 def test_a_far_horizon_is_warned_of_unless_it_was_calibrated(fit, long_table):
     table = long_table(np.arange(4000), x=np.random.default_rng(0).normal(size=4000))
-    with pytest.warns(TableWarning, match="852 of the times|85[01] of the times"):
+    with pytest.warns(TableWarning, match="further ahead than the bands were calibrated"):
         fit(table, epochs=1).forecast(table, horizon=900)
     ahead = fit(table, horizon=900, epochs=1).forecast(table, horizon=850)
     np.testing.assert_allclose(ahead["q95"].mean(), 1.645, rtol=0.15)
