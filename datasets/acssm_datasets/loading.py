@@ -125,7 +125,7 @@ def _look_up(name: str) -> tuple[Any, dict[str, Any]]:
     return builder_class, options
 
 
-def _names_below(parent: type[SeriesBuilder]) -> set[str]:
+def _names_below(parent: Any) -> set[str]:
     names = set() if inspect.isabstract(parent) else {parent.name}
     return names.union(*map(_names_below, parent.__subclasses__()))
 

@@ -70,7 +70,7 @@ def base_config(dataset: str, words: str, tasks: tuple[str, ...]) -> ConfigDict:
         tasks: the tasks that this data set offers, the default first.
 
     Returns:
-        The config, whose `data.builder` is "acssm_" and the name.
+        The config, whose `data.builder` is `acssm_` and the name.
 
     Raises:
         InputError: if a word is unknown, or two words exclude each other.

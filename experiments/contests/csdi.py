@@ -75,7 +75,8 @@ class Csdi(Contest):
             raise InputError(
                 f"data.hidden is {data.hidden}. Give two rising shares, as (0.1, 0.3)."
             )
-        share = rng.uniform(*data.hidden, len(series))[series.owner, None]
+        low, high = data.hidden
+        share = rng.uniform(low, high, len(series))[series.owner, None]
         hidden = series.observed & (rng.random(series.values.shape, np.float32) < share)
         episode = self._perturbed(hiding.hide_cells(series, hidden), rng)
         if not data.most_queries:
