@@ -52,7 +52,7 @@ class Bank(NamedTuple):
 class Record(NamedTuple):
     """Discounted sums over a filter's one-step errors, from which its evidence follows."""
 
-    count: Float[np.ndarray, "*query filter"]
+    count: Float[np.ndarray, "*query filter"]  # type: ignore[assignment]
     # Of the absolute error over its predicted standard deviation.
     error: Float[np.ndarray, "*query filter"]
     # Of the log of that deviation, plus the observation's `log_unit`.

@@ -62,7 +62,8 @@ class Panel:
         """Only these rows. A series may be left empty."""
         lengths = np.bincount(self.owner[rows], minlength=len(self))
         by_row = (self.time, self.calendar, self.values, self.known)
-        return type(self)(offsets_of(lengths), *(field[rows] for field in by_row), self.static)
+        time, calendar, values, known = (field[rows] for field in by_row)
+        return type(self)(offsets_of(lengths), time, calendar, values, known, self.static)
 
     def stretches(
         self,
@@ -73,8 +74,9 @@ class Panel:
         """Make a series of each range of flat rows, which lies within that one of `series`."""
         rows = ranges(starts, stops)
         by_row = (self.time, self.calendar, self.values, self.known)
-        taken = [field[rows] for field in by_row]
-        return type(self)(offsets_of(stops - starts), *taken, self.static[series])
+        time, calendar, values, known = (field[rows] for field in by_row)
+        offsets = offsets_of(stops - starts)
+        return type(self)(offsets, time, calendar, values, known, self.static[series])
 
     def select(self, series: Int[np.ndarray, " n"]) -> Self:
         """The series at these indices."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import optax
@@ -46,7 +47,7 @@ def learning_rate(settings: Settings, step: int, steps_per_epoch: int) -> float:
     return settings.learning_rate * min(rise, 1, (total - step) / (0.7 * total))
 
 
-def back_end_defaults() -> dict[str, int]:
+def back_end_defaults() -> dict[str, Any]:
     """The settings that replace those tuned on a CPU; none on a CPU itself.
 
     Small pieces fit a CPU's cache, and several shapes save it padding. An accelerator needs a whole
