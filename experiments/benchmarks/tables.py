@@ -67,6 +67,10 @@ def cost_of(folder: Path, command: str) -> Cost:
     return Cost(seconds, usage.ru_maxrss * RSS_BYTES / 1e6)
 
 
+def _report(name: str, cost: Cost) -> None:
+    print(f"{name:<36}{cost.seconds:>8.1f} s{cost.peak_megabytes:>8.0f} MB", flush=True)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Print each command's time and peak memory."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -82,13 +86,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         monthly_table().to_csv(folder / "months.csv", index=False)
-        for size in sizes:
+        for name, command in commands.items():
+            _report(name, cost_of(folder, command))
+        # A child's peak memory starts from its parent's, so no large table is made before its turn.
+        for size in sorted(sizes):
             panel_table(size).to_parquet(folder / f"{size}.parquet")
             fit = f"fit {size}.parquet --id id --time time --out model-{size}"
-            commands[f"fit, {size:,} series of {ROWS} rows"] = fit
-        for name, command in commands.items():
-            seconds, megabytes = cost_of(folder, command)
-            print(f"{name:<36}{seconds:>8.1f} s{megabytes:>8.0f} MB", flush=True)
+            _report(f"fit, {size:,} series of {ROWS} rows", cost_of(folder, fit))
 
 
 if __name__ == "__main__":
