@@ -41,9 +41,9 @@ def get_config(words: str = "") -> ConfigDict:
 
 
 def _tpatchgnn(config: ConfigDict) -> None:
-    config.epochs, config.batch_size = 14, 32
-    config.data.update(cut_time=3000.0, cut_spread=300.0, most_queries=24, drop=0.1)
-    config.network.update(time_scales=(100.0, 1500.0), width=48, coordinates=24, contrast=4.0)
+    config.epochs, config.batch_size = 28, 32
+    config.data.update(cut_time=3000.0, cut_spread=900.0, most_queries=24, drop=0.2, noise=0.05)
+    config.network.update(time_scales=(100.0, 5000.0), width=48, coordinates=24, contrast=4.0)
     config.network.update(learn_filters=False, dropout=0.2)
     config.network.update(decoder_width=64, cell_width=48, training_cells=72)
     # A tag's position sometimes jumps. A Huber loss helps the valid MAE, at no cost in MSE.
