@@ -4,18 +4,24 @@ BIN := $(VENV)/bin
 # An accelerator's packages: `make seeds EXTRA=cuda12`, or `EXTRA=tpu`.
 EXTRA ?=
 NATIVE := $(shell find acssm_jax -name '*.cc' -o -name '*.h')
+PINNED := --quiet --constraint requirements.txt
+# The tests start Python many times, and each start would compile every module that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint docs seeds
 
 install: $(VENV)/.installed $(EXTRA:%=$(VENV)/.extra-%)
 
+# uv takes a third of pip's time. It does not read pip's settings, such as a mirror, so pip stands by.
 $(VENV)/.installed: requirements.txt setup.cfg setup.py $(NATIVE)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[dev]'
+	$(BIN)/python -m pip install $(PINNED) uv
+	$(BIN)/uv pip install --python $(BIN)/python $(PINNED) --editable '.[dev]' || \
+		$(BIN)/python -m pip install $(PINNED) --editable '.[dev]'
 	touch $@
 
 $(VENV)/.extra-%: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[$*]'
+	$(BIN)/python -m pip install $(PINNED) --editable '.[$*]'
 	touch $@
 
 demo: install
@@ -32,7 +38,7 @@ lint: install
 	$(BIN)/mypy
 
 $(VENV)/.docs: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --constraint requirements.txt furo myst-parser sphinx
+	$(BIN)/python -m pip install $(PINNED) furo myst-parser sphinx
 	touch $@
 
 docs: $(VENV)/.docs
