@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from acssm_jax import files
 from acssm_jax.errors import InputError
@@ -190,7 +191,10 @@ def _train(table: Table, kind: str, **settings: Any) -> Predictor:
     if kind == "structural":
         from acssm_jax.forecasting.structural.fitting import fit_structural
 
-        return fit_structural(table, **settings)
+        # Its products are many and small. On a busy machine, threads that wait for each other
+        # after each one make a fit several times slower.
+        with threadpool_limits(1, user_api="blas"):
+            return fit_structural(table, **settings)
     from acssm_jax.forecasting.neural.fitting import fit_neural
 
     return fit_neural(table, kind, **settings)

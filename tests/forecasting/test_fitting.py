@@ -7,11 +7,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import acssm_jax
 from acssm_jax import InputError
 from acssm_jax.forecasting import evaluation, score_text
 from acssm_jax.forecasting.neural import episodes
+from acssm_jax.forecasting.structural import fitting as structural
 from acssm_jax.series.batching import assemble
 from acssm_jax.series.ragged import Series, offsets_of
 
@@ -145,3 +147,23 @@ def test_a_constant_variable_does_not_lift_the_overall_coverage():
     level = {"relative_mae": 0.5, "coverage_90": 0.7, "count": 10}
     assert evaluation.overall({"dose": dose, "level": level})["coverage_90"] == pytest.approx(0.7)
     assert evaluation.overall({"dose": dose})["coverage_90"] == 1.0
+
+
+def test_a_fit_multiplies_on_one_thread_and_gives_the_callers_threads_back(monkeypatch):
+    def threads():
+        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        return {pool["filepath"]: pool["num_threads"] for pool in pools}
+
+    def watched(*args, **keywords):
+        during.update(threads())
+        return train(*args, **keywords)
+
+    during, train = {}, structural.fit_forecaster
+    monkeypatch.setattr(structural, "fit_forecaster", watched)
+    with threadpool_limits(2, user_api="blas"):
+        before = threads()
+        if not before:
+            pytest.skip("this NumPy's threads cannot be set")
+        acssm_jax.fit(decays(12, seed=0), id="id", time="hours")
+        assert {during[library] for library in before} == {1}
+        assert before.items() <= threads().items()
