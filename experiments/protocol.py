@@ -8,9 +8,9 @@ from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
-from acssm_jax.series import hiding
+from acssm_jax.series import masking
 from acssm_jax.series.cycles import find_cycles
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import (
     Scaling,
     Series,
@@ -142,10 +142,10 @@ class Protocol:
     def scored_episode(self, series: Series, rng: np.random.Generator | None = None) -> Episode:
         """The task as it is scored. By default what it hides is the same in every run."""
         if self.config.task == "extrapolation":
-            return hiding.hide_from(series, self._cut(series))
+            return masking.hide_from(series, self._cut(series))
         if self.config.task == "interpolation" and self.config.protocol == "strict":
-            return hiding.hide_half(series, rng or np.random.default_rng(0))
-        return hiding.hide_nothing(series)
+            return masking.hide_half(series, rng or np.random.default_rng(0))
+        return masking.hide_nothing(series)
 
     def training_episode(self, rng: np.random.Generator) -> Episode:
         """The task as it is trained, drawn anew for each epoch."""
@@ -153,13 +153,13 @@ class Protocol:
         if config.task == "extrapolation" and config.data.cut_spread:
             if config.network.scheme != "history":
                 raise InputError("data.cut_spread needs the history scheme. Set it to 0.")
-            episode = hiding.hide_around(series, self._cut(series), config.data.cut_spread, rng)
+            episode = masking.hide_around(series, self._cut(series), config.data.cut_spread, rng)
         else:
             episode = self.scored_episode(series, rng)
             if config.model == "amortized" and config.protocol == "paper":
                 # The paper's ELBO also decodes the times that were shown.
-                episode = hiding.ask_everywhere(episode)
+                episode = masking.ask_everywhere(episode)
         if any(jitter := (config.data.noise, config.data.shift, config.data.drop)):
-            episode = hiding.perturb(episode, *jitter, rng)
+            episode = masking.perturb(episode, *jitter, rng)
         most = config.data.most_queries
         return episode.thinned(most, rng) if most else episode

@@ -9,7 +9,7 @@ from jaxtyping import Float, PyTree
 
 from acssm_jax.nn.batch import Prediction
 from acssm_jax.series import baselines, metrics
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import means
 from acssm_jax.training.models import Model
 from acssm_jax.training.step import predict

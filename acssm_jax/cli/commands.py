@@ -13,7 +13,9 @@ from acssm_jax.cli.column_flags import columns_from, reading_from
 from acssm_jax.cli.example import example_table
 from acssm_jax.errors import InputError
 from acssm_jax.files import local_path
-from acssm_jax.forecasting import answers, asking, backtest, destinations, fitting
+from acssm_jax.forecasting import backtest, destinations, fitting
+from acssm_jax.forecasting import queries as asking
+from acssm_jax.forecasting import results as answers
 from acssm_jax.forecasting.checks import check_count, check_size, checked_levels
 from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor

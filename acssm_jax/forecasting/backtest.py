@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting.asking import length_of, some_rows
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size
 from acssm_jax.forecasting.evaluation import Scored, score_task
 from acssm_jax.forecasting.naive import DAY, season_of, seasonal_naive
 from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Asked, Predictor
+from acssm_jax.forecasting.queries import length_of, some_rows
 from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.series import baselines
 from acssm_jax.series.cycles import find_cycles, typical_step
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import Series, ranges
 from acssm_jax.tables import Span, Table, own_step, span_length
 from acssm_jax.tables.report import plural

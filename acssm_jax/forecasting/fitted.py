@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pandas as pd
 
 from acssm_jax.files import local_path
-from acssm_jax.forecasting import answers, asking, backtest, storage
+from acssm_jax.forecasting import backtest, storage
+from acssm_jax.forecasting import queries as asking
+from acssm_jax.forecasting import results as answers
 from acssm_jax.forecasting.checks import Levels, checked_levels
 from acssm_jax.forecasting.destinations import output_folder, output_picture
 from acssm_jax.forecasting.predictor import Predictor
@@ -14,7 +16,7 @@ from acssm_jax.forecasting.reading import Reading, read_history, spelled_out
 from acssm_jax.forecasting.score_text import describe_model
 from acssm_jax.forecasting.stream import Stream, read_stream
 from acssm_jax.tables import Span
-from acssm_jax.tables.sources import Source
+from acssm_jax.tables.formats.sources import Source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,15 +14,15 @@ from threadpoolctl import threadpool_limits
 from acssm_jax import files
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting import storage
-from acssm_jax.forecasting.asking import length_of
 from acssm_jax.forecasting.checks import check_count
 from acssm_jax.forecasting.destinations import output_folder
 from acssm_jax.forecasting.fitted import FittedModel
 from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor
+from acssm_jax.forecasting.queries import length_of
 from acssm_jax.forecasting.score_text import describe_scores
 from acssm_jax.tables import Columns, Span, Table, read_table
-from acssm_jax.tables.sources import Source
+from acssm_jax.tables.formats.sources import Source
 
 MOST_VARIABLES = 500
 Names = str | Sequence[str] | None

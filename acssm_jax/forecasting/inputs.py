@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from acssm_jax.series.panel import Panel
-from acssm_jax.tables import Schema, Table, parts, zones
+from acssm_jax.tables import Schema, Table
 from acssm_jax.tables.restore import to_microseconds
 from acssm_jax.tables.schema import Input
+from acssm_jax.tables.times import parts, zones
 
 DAY = 86_400.0
 YEAR = 365.2425 * DAY

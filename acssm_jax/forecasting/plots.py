@@ -12,13 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from acssm_jax.files import save_picture
-from acssm_jax.forecasting.answers import Answer
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, output_names
 from acssm_jax.forecasting.distributions import quantiles_at
+from acssm_jax.forecasting.results import Answer
 from acssm_jax.tables import Schema, Table
 from acssm_jax.tables.report import printable
 from acssm_jax.tables.restore import to_microseconds
-from acssm_jax.tables.zones import to_wall
+from acssm_jax.tables.times.zones import to_wall
 
 MOST_SERIES, MOST_OUTPUTS, PATHS = 3, 6, 4
 MOST_OUTCOMES, MOST_CLASSES = 30, 10

@@ -6,7 +6,7 @@ from typing import Any, TypedDict, TypeVar
 
 from acssm_jax.forecasting.notes import tell
 from acssm_jax.tables import Schema, Table, read_against, read_queries
-from acssm_jax.tables.sources import Source
+from acssm_jax.tables.formats.sources import Source
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

@@ -13,16 +13,16 @@ import pandas as pd
 from acssm_jax.errors import InputError
 from acssm_jax.files import local_path, replacing
 from acssm_jax.forecasting import storage
-from acssm_jax.forecasting.answers import Answer
-from acssm_jax.forecasting.asking import every_row
 from acssm_jax.forecasting.checks import Levels, check_size, checked_levels, no_history
 from acssm_jax.forecasting.destinations import output_file
 from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor, Saved
+from acssm_jax.forecasting.queries import every_row
 from acssm_jax.forecasting.reading import Reading, read_times, spelled_out
+from acssm_jax.forecasting.results import Answer
 from acssm_jax.tables import Table, known_at, read_against, time_columns
+from acssm_jax.tables.formats.sources import Source
 from acssm_jax.tables.report import quote
-from acssm_jax.tables.sources import Source
 
 FORMAT_VERSION = 1
 # The array of a stream's file that holds its JSON.

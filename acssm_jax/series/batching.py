@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from acssm_jax.nn.batch import Answers, Context, Queries
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 
 # The context rows and the queries that a batch has room for.
 Shape = tuple[int, int]

@@ -6,23 +6,24 @@ from typing import Any
 import numpy as np
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import limits, observations, variables
-from acssm_jax.tables.cells import Sheet
-from acssm_jax.tables.columns import Columns, flag
-from acssm_jax.tables.ids import rank, read_series
-from acssm_jax.tables.inputs import read_known, read_static
-from acssm_jax.tables.layout import Layout
-from acssm_jax.tables.numbers import NumberReader
+from acssm_jax.tables.columns import observations, variables
+from acssm_jax.tables.columns.choices import Columns, flag
+from acssm_jax.tables.columns.covariates import read_known, read_static
+from acssm_jax.tables.columns.ids import rank, read_series
+from acssm_jax.tables.columns.layout import Layout
+from acssm_jax.tables.columns.numbers import NumberReader
+from acssm_jax.tables.columns.roles import first_roles, later_roles
+from acssm_jax.tables.columns.target import read_outcome, read_target
+from acssm_jax.tables.formats import limits
+from acssm_jax.tables.formats.cells import Sheet
+from acssm_jax.tables.formats.sources import Source, open_source
 from acssm_jax.tables.report import Report, quote, quote_all
 from acssm_jax.tables.restore import to_microseconds
-from acssm_jax.tables.roles import first_roles, later_roles
 from acssm_jax.tables.rows import keep_observations
 from acssm_jax.tables.schema import Schema, TimeFormat
-from acssm_jax.tables.sources import Source, open_source
 from acssm_jax.tables.table import Places, Table
-from acssm_jax.tables.target import read_outcome, read_target
-from acssm_jax.tables.times import TimeReader
-from acssm_jax.tables.zones import get_zone, to_stamps
+from acssm_jax.tables.times.parse import TimeReader
+from acssm_jax.tables.times.zones import get_zone, to_stamps
 
 # How one file was saved binds no other, so these are only fallbacks for a later table.
 _PER_FILE: dict[str, Any] = dict.fromkeys(("date_order", "decimal", "encoding", "sheet"))

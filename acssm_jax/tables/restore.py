@@ -8,14 +8,14 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import parts, zones
-from acssm_jax.tables.columns import PACKED_UNITS, TICKS_PER_SECOND
-from acssm_jax.tables.frames import clock_text
-from acssm_jax.tables.part_names import in_order
+from acssm_jax.tables.columns.choices import PACKED_UNITS, TICKS_PER_SECOND
+from acssm_jax.tables.formats.frames import clock_text
 from acssm_jax.tables.schema import Schema, TimeFormat
 from acssm_jax.tables.table import Table
-from acssm_jax.tables.times import EARLIEST, EXCEL_EPOCH_DAYS, LATEST
-from acssm_jax.tables.zones import DAY, HOUR, SECOND, Microseconds
+from acssm_jax.tables.times import parts, zones
+from acssm_jax.tables.times.parse import EARLIEST, EXCEL_EPOCH_DAYS, LATEST
+from acssm_jax.tables.times.part_names import in_order
+from acssm_jax.tables.times.zones import DAY, HOUR, SECOND, Microseconds
 
 
 def key_columns(

@@ -3,10 +3,10 @@
 import numpy as np
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.annotations import without_annotations
-from acssm_jax.tables.cells import MISSING_WORDS, Sheet, missing_words
-from acssm_jax.tables.columns import Columns
-from acssm_jax.tables.ids import lacks_id, lacks_name
+from acssm_jax.tables.columns.choices import Columns
+from acssm_jax.tables.columns.ids import lacks_id, lacks_name
+from acssm_jax.tables.formats.annotations import without_annotations
+from acssm_jax.tables.formats.cells import MISSING_WORDS, Sheet, missing_words
 from acssm_jax.tables.report import Report, quote_all
 
 

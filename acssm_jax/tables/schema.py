@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, Self
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns import CHOICES, Columns
-from acssm_jax.tables.parts import ALL_NAMES
+from acssm_jax.tables.columns.choices import CHOICES, Columns
+from acssm_jax.tables.times.parts import ALL_NAMES
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from acssm_jax.tables.frames import clock_text
+from acssm_jax.tables.formats.frames import clock_text
 from acssm_jax.tables.report import plural, printable, quote_all
 from acssm_jax.tables.restore import time_columns, to_microseconds
 from acssm_jax.tables.table import Table
-from acssm_jax.tables.zones import to_stamps
+from acssm_jax.tables.times.zones import to_stamps
 
 
 def summarize(table: Table) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from acssm_jax.errors import InputError, Terminated
 from acssm_jax.files import replacing
 from acssm_jax.series.batching import choose_shapes, plan_batches
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.training.checkpoints import Checkpoints
 from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.models import Model

@@ -22,7 +22,7 @@ from acssm_jax.series.batching import (
     rounded_up,
     slots,
 )
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.models import Model
 from acssm_jax.training.muon import AXIS

@@ -14,8 +14,8 @@ from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
-from acssm_jax.series import baselines, hiding, metrics
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series import baselines, masking, metrics
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import means
 from experiments import scoring
 from experiments.contests.inputs import static_covariates
@@ -111,4 +111,4 @@ class Contest(Protocol, abc.ABC):
     def _perturbed(self, episode: Episode, rng: np.random.Generator) -> Episode:
         data = self.config.data
         jitter = (data.noise, data.shift, data.drop)
-        return hiding.perturb(episode, *jitter, rng) if any(jitter) else episode
+        return masking.perturb(episode, *jitter, rng) if any(jitter) else episode

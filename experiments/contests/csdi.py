@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from acssm_jax.errors import InputError
-from acssm_jax.series import hiding
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series import masking
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import Scaling, Series
 from experiments.contests.contest import Contest, quantile_column
 from experiments.protocol import Part, Records, joined
@@ -66,7 +66,7 @@ class Csdi(Contest):
 
     def scored_episode(self, series: Series, rng: np.random.Generator | None = None) -> Episode:
         """Ask for the values that are known and are not inputs."""
-        return hiding.hide_cells(series, ~np.isnan(series.targets) & ~series.observed)
+        return masking.hide_cells(series, ~np.isnan(series.targets) & ~series.observed)
 
     def training_episode(self, rng: np.random.Generator) -> Episode:
         """Hide a share of each series' cells, which is drawn from the range `data.hidden`."""
@@ -78,7 +78,7 @@ class Csdi(Contest):
         low, high = data.hidden
         share = rng.uniform(low, high, len(series))[series.owner, None]
         hidden = series.observed & (rng.random(series.values.shape, np.float32) < share)
-        episode = self._perturbed(hiding.hide_cells(series, hidden), rng)
+        episode = self._perturbed(masking.hide_cells(series, hidden), rng)
         if not data.most_queries:
             return episode
         return episode.thinned_by(episode.scored.sum(axis=1), data.most_queries, rng)

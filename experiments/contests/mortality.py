@@ -12,8 +12,8 @@ from acssm_datasets import Dataset
 from acssm_datasets.averaging import average_repeats
 from acssm_datasets.physionet_contests import HOURS
 from acssm_jax.errors import InputError
-from acssm_jax.series import hiding
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series import masking
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import Series
 from experiments.contests.contest import Contest
 from experiments.contests.inputs import normal_scores
@@ -78,7 +78,7 @@ class Mortality(Contest):
 
     @staticmethod
     def _asking(series: Series, asked: np.ndarray) -> Episode:
-        return hiding.split_rows(series, np.ones_like(asked), asked)
+        return masking.split_rows(series, np.ones_like(asked), asked)
 
     def table(self, outcome: Outcome) -> pa.Table:
         """One row for each stay: its label, which is 1 for death, and the probability of that."""

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from acssm_jax.series import hiding
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series import masking
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import Scaling, Series, means, min_max_scaling
 from experiments.contests.contest import Contest
 from experiments.protocol import Part, joined
@@ -70,7 +70,7 @@ class Tpatchgnn(Contest):
 
     def scored_episode(self, series: Series, rng: np.random.Generator | None = None) -> Episode:
         """Show the history, and ask for all that follows it."""
-        return hiding.hide_from(series, self._cut(series))
+        return masking.hide_from(series, self._cut(series))
 
     def _naive_episode(self, part: Part) -> Episode:
         return self.scored_episode(dataclasses.replace(part.series, values=part.truth))
@@ -83,7 +83,7 @@ class Tpatchgnn(Contest):
         data, series = self.config.data, self.train.series
         episode = self.scored_episode(series)
         if data.cut_spread:
-            episode = hiding.hide_around(series, self._cut(series), data.cut_spread, rng)
+            episode = masking.hide_around(series, self._cut(series), data.cut_spread, rng)
         episode = self._perturbed(episode, rng)
         if not data.most_queries:
             return episode

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from acssm_jax.nn import LEVELS
-from acssm_jax.series import baselines, cycles, hiding, metrics
+from acssm_jax.series import baselines, cycles, masking, metrics
 from acssm_jax.series.ragged import robust_scaling
 
 
@@ -27,7 +27,7 @@ def test_a_gaussians_quantiles_give_its_deviation_tails_and_crps():
 def test_baselines_read_only_their_own_series_shown_values(make_series, method, expected):
     series = make_series([[0, 1, 2, 4, 9], [3]], [[99, 2, 99, 8, 99], [99]])
     shown = series.values[:, 0] != 99
-    episode = hiding.split_rows(series, shown, ~shown)
+    episode = masking.split_rows(series, shown, ~shown)
     assert (
         baselines.naive(method, episode, series.values, np.array([-1.0]))[:, 0].tolist() == expected
     )
@@ -36,7 +36,7 @@ def test_baselines_read_only_their_own_series_shown_values(make_series, method, 
 def test_the_seasonal_baseline_continues_two_harmonics(make_series):
     time = np.arange(40.0)
     values = 3 + np.sin(2 * np.pi * time / 13) + 2 * np.cos(4 * np.pi * time / 13)
-    episode = hiding.hide_from(make_series([time], [values]), np.array([20.0]))
+    episode = masking.hide_from(make_series([time], [values]), np.array([20.0]))
     guess = baselines.naive(baselines.seasonal(13), episode, values[:, None], np.zeros(1))
     np.testing.assert_allclose(guess[:, 0], values[20:], atol=1e-5)
 

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 from acssm_jax import InputError
-from acssm_jax.series import hiding
+from acssm_jax.series import masking
 from acssm_jax.training import checkpoints, step
 from acssm_jax.training.loop import train
 from acssm_jax.training.optimizers import Settings
@@ -30,7 +30,7 @@ class Level(nn.Module):
 
 @pytest.fixture
 def episode(make_series):
-    return hiding.hide_nothing(
+    return masking.hide_nothing(
         make_series([range(k) for k in range(1, 8)], [[k] * k for k in range(1, 8)])
     )
 

@@ -17,7 +17,7 @@ from acssm_jax.core.moments import Moments
 from acssm_jax.core.posterior import Potentials, condition, sample_paths
 from acssm_jax.forecasting.neural.episodes import EvaluationSet
 from acssm_jax.series.batching import rounded_up
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 
 RATES = np.geomspace(1e-3, 3, 12)
 LAGS = (1, 2, 4, 8, 16)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.series.clock import FEWEST_SERIES, shares_calendar
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import Series, offsets_of, ranges
 
 HELD_OUT_SHARE = 0.2

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from acssm_jax.core.levels import NORMAL_SCORES
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing
 from acssm_jax.nn.batch import Prediction
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.metrics import standard_deviation
 
 # A series drifts if its whole change is this many standard deviations of a walk with no drift.

@@ -26,7 +26,7 @@ from acssm_jax.forecasting.predictor import Asked, Outlook, Saved
 from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.nn.amortized import check_length
 from acssm_jax.nn.batch import Prediction
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.series.metrics import value_at
 from acssm_jax.series.ragged import Series
 from acssm_jax.tables import Schema, Table

@@ -14,7 +14,7 @@ from acssm_jax.forecasting.neural.evidence import Evidence
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing
 from acssm_jax.nn.batch import Prediction
 from acssm_jax.series import baselines
-from acssm_jax.series.hiding import Episode
+from acssm_jax.series.masking import Episode
 from acssm_jax.tables.report import quote_all
 
 

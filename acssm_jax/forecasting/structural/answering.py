@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from acssm_jax.core import levels
-from acssm_jax.forecasting.gaps import GapFiller
+from acssm_jax.forecasting.imputation import GapFiller
 from acssm_jax.forecasting.structural.corrector import LEVELS, NORMAL_SCORES
 from acssm_jax.forecasting.structural.forecaster import Forecaster
 from acssm_jax.forecasting.structural.histories import Cases, Neighbours, Past

@@ -11,7 +11,7 @@ import numpy as np
 from acssm_jax.errors import InputError
 from acssm_jax.files import replacing
 from acssm_jax.forecasting.evaluation import summarise
-from acssm_jax.forecasting.gaps import fit_gaps
+from acssm_jax.forecasting.imputation import fit_gaps
 from acssm_jax.forecasting.inputs import Clock, as_panel
 from acssm_jax.forecasting.outcomes import fit_outcome
 from acssm_jax.forecasting.structural import sampling, scoring

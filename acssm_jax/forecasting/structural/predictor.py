@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.evaluation import summarise
-from acssm_jax.forecasting.gaps import GapFiller
+from acssm_jax.forecasting.imputation import GapFiller
 from acssm_jax.forecasting.inputs import Clock, as_numbers, as_panel
 from acssm_jax.forecasting.outcomes import OutcomeModel, Predicted
 from acssm_jax.forecasting.predictor import Asked, Outlook, Saved, Tracker

@@ -1,0 +1,192 @@
+"""From what a user asks for, a horizon, a grid or a table of queries, to a model's answer."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from acssm_jax import tables
+from acssm_jax.errors import InputError
+from acssm_jax.forecasting.checks import check_size, no_history
+from acssm_jax.forecasting.notes import tell
+from acssm_jax.forecasting.predictor import Asked, Predictor
+from acssm_jax.forecasting.reading import read_times
+from acssm_jax.forecasting.results import Answer
+from acssm_jax.series.ragged import offsets_of
+from acssm_jax.tables import Source, Span, Table
+from acssm_jax.tables.report import plural, quote_all
+
+# Times that differ by fewer units in the last place than this are one time.
+ROUNDING_UNITS = 8
+
+
+class Question(NamedTuple):
+    """What to predict, and from what. Queries that are not `wanted` only bring known inputs."""
+
+    history: Table
+    asked: Asked
+    wanted: Int[np.ndarray, " query"] | slice
+
+    def put_to(self, predictor: Predictor) -> Answer:
+        """Have a model answer, and tell the user its notes."""
+        check_size(predictor.schema, len(self.asked.time))
+        outlook = predictor.outlook(self.history, self.asked)
+        tell(outlook.notes)
+        return Answer(predictor, outlook, self.wanted)
+
+
+def length_of(horizon: Span, table: Table) -> float:
+    """A horizon in the unit of `Table.time`, with a warning if it may be a slip."""
+    length = tables.span_length(horizon, table.schema)
+    tell(tables.span_notes(table, horizon=horizon))
+    return length
+
+
+def some_rows(table: Table, keep: Bool[np.ndarray, " row"]) -> Table:
+    """The rows to `keep`, without the series that then have none. The outcome is left out."""
+    lengths = np.bincount(table.series[keep], minlength=table.num_series)
+    series = np.flatnonzero(lengths)
+    return dataclasses.replace(
+        table,
+        keys=tuple(table.keys[index] for index in series),
+        id_arrays={name: ids[series] for name, ids in table.id_arrays.items()},
+        offsets=offsets_of(lengths[series]),
+        time=table.time[keep],
+        values=table.values[keep],
+        counts=table.counts[keep],
+        target=None if table.target is None else table.target[keep],
+        known=table.known[keep],
+        static=table.static[series],
+        outcome=None,
+        places=None,
+    )
+
+
+def every_row(table: Table) -> Asked:
+    """Ask at each row of a table."""
+    return Asked(table, table.series, table.time, table.known)
+
+
+def at(history: Table, source: Source, reading: Mapping[str, Any]) -> Question:
+    """Ask at the rows of a table of queries."""
+    queries = read_times(source, history.schema, reading)
+    owner = history.find_series(queries)
+    if (owner < 0).any():
+        raise no_history([queries.keys[index] for index in np.flatnonzero(owner < 0)])
+    known = tables.known_at(queries, history, owner[queries.series], queries.time)
+    return Question(history, every_row(queries)._replace(known=known), slice(None))
+
+
+def within(history: Table, every: Span | None) -> Question:
+    """Ask at the history's own rows, or on an even grid over each series."""
+    if every is None:
+        tell(filter(None, [tables.absent_rows_note(history)]))
+        return Question(history, every_row(history), slice(None))
+    tell(tables.span_notes(history, every=every))
+    series, time = tables.grid_times(history, every)
+    rows = history.find_rows(series, time)
+    between = [0.0 if each.blank_is_none else np.nan for each in history.schema.known]
+    known = np.where(rows[:, None] >= 0, history.known[rows], between)
+    return Question(history, _asked(history, series, time, known), slice(None))
+
+
+def ahead(
+    history: Table,
+    horizon: Span,
+    every: Span | None,
+    future: Source | None,
+    reading: Mapping[str, Any],
+) -> Question:
+    """Ask at even steps after each series' last row, with the known inputs of `future`."""
+    tell(tables.span_notes(history, horizon=horizon, every=every))
+    plan = None if future is None else read_times(future, history.schema, reading)
+    if not history.schema.known:
+        if plan is not None:
+            tell(["The model has no known inputs, so it does not use --future. Fit with --known."])
+        series, time = tables.future_times(history, horizon, every)
+        asked = _asked(history, series, time, np.empty((len(time), 0)))
+        return Question(history, asked, slice(None))
+    if plan is None:
+        every = tables.own_step(history) if every is None else every
+        history, plan = _split_off_plan(history)
+    series, time = tables.future_times(history, horizon, every)
+    steps = len(time)
+    owner, rows = _between_steps(plan, history, series, time)
+    series, time = np.append(series, owner), np.append(time, plan.time[rows])
+    order = np.lexsort((time, series))
+    series, time = series[order], time[order]
+    asked = _asked(history, series, time, tables.known_at(plan, history, series, time))
+    return Question(history, asked, np.flatnonzero(order < steps))
+
+
+def any_of(
+    history: Table,
+    queries: Source | None,
+    horizon: Span | None,
+    every: Span | None,
+    future: Source | None,
+    reading: Mapping[str, Any],
+) -> Question:
+    """Ask `at` the queries, or `ahead` to the horizon, or with neither `within` the history."""
+    if future is not None and horizon is None:
+        raise InputError("--future goes with --horizon. A table of queries holds its own inputs.")
+    if queries is not None and (horizon is not None or every is not None):
+        raise InputError("--at names the times to predict at, so leave out --horizon and --every.")
+    if queries is not None:
+        return at(history, queries, reading)
+    if horizon is not None:
+        return ahead(history, horizon, every, future, reading)
+    return within(history, every)
+
+
+def _asked(
+    history: Table,
+    series: Int[np.ndarray, " query"],
+    time: Float[np.ndarray, " query"],
+    known: Float[np.ndarray, "query known"],
+) -> Asked:
+    """Queries about the history's series, of which a grid may miss the shortest."""
+    present, index = np.unique(series, return_inverse=True)
+    if missed := history.num_series - len(present):
+        tell([f"Left out {missed:,} series with no time on that grid."])
+        history = some_rows(history, np.isin(history.series, present))
+    return Asked(history, index, time, known)
+
+
+def _split_off_plan(table: Table) -> tuple[Table, Table]:
+    """The history, and the rows after each series' last value, which hold only known inputs."""
+    rows = np.arange(len(table.time))
+    last = np.maximum.reduceat(np.where(table.counts.any(axis=1), rows, -1), table.offsets[:-1])
+    planned = (rows > last[table.series]) & ~np.isnan(table.known).any(axis=1)
+    if (last < 0).any() or len(np.unique(table.series[planned])) < table.num_series:
+        names = quote_all([each.name for each in table.schema.known])
+        raise InputError(
+            f"The model has the known input {names}, which the future lacks from its first row on. "
+            "Give --future (in Python, future=) a table of the ids, the times and those inputs."
+        )
+    tell([f"Took the {plural(int(planned.sum()), 'row')} after the last values as the future."])
+    return some_rows(table, rows <= last[table.series]), some_rows(table, planned)
+
+
+def _between_steps(
+    plan: Table,
+    history: Table,
+    series: Int[np.ndarray, " query"],
+    time: Float[np.ndarray, " query"],
+) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
+    """The plan's rows that fall within a forecast and on none of its steps, and their series."""
+    owner = history.find_series(plan)[plan.series]
+    origin = history.time[history.offsets[1:] - 1]
+    end = np.full(history.num_series, -np.inf)
+    np.maximum.at(end, series, time)
+    if strangers := int((owner < 0).sum()):
+        tell([f"Left out {plural(strangers, 'row')} of the future, of series with no history."])
+    if early := int(((owner >= 0) & (plan.time <= origin[owner])).sum()):
+        tell([f"Left out {plural(early, 'row')} of the future, at times that the history covers."])
+    inside = (owner >= 0) & (plan.time > origin[owner]) & (plan.time < end[owner])
+    rounding = ROUNDING_UNITS * np.spacing(abs(time).max())
+    on_steps = plan.find_rows(plan.find_series(history)[series], time, rounding)
+    inside[on_steps[on_steps >= 0]] = False
+    return owner[inside], np.flatnonzero(inside)

@@ -1,0 +1,1 @@
+"""Dates, times, time zones, spans and grids."""
