@@ -4,7 +4,8 @@ import ast
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ["cli", "forecasting", "tables", "training", "series", "nn", "core", "files", "errors"]
+PACKAGES = ["cli", "forecasting", "tables", "training", "stats", "series", "nn", "core"]
+PACKAGES += ["files", "errors"]
 LAYERS = ["experiments", "acssm_datasets", *(f"acssm_jax.{name}" for name in PACKAGES)]
 
 
