@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from acssm_jax.forecasting.notes import TableWarning as TableWarning
     from acssm_jax.forecasting.stream import Stream as Stream
 
+__version__ = "0.2.0"
+
 # Each name is imported on first use, so that the command line starts without loading JAX.
 _MODULE_OF = {
     "Moments": "core.moments",

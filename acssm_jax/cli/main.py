@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from acssm_jax import __version__
 from acssm_jax.cli.column_flags import add_column_flags, add_reading_flags
 from acssm_jax.errors import InputError
 from acssm_jax.training import runtime
@@ -18,14 +19,9 @@ class _Version(argparse.Action):
     """Prints the version and the native kernels, which are looked for only now."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib import metadata
-
         from acssm_jax.core import native
 
-        try:
-            print(f"acssm-jax {metadata.version('acssm-jax')}")
-        except metadata.PackageNotFoundError:
-            print("acssm-jax, not installed")
+        print(f"acssm-jax {__version__}")
         try:
             print(native.describe())
         except InputError as error:
