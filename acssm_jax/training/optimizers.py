@@ -28,6 +28,7 @@ class Settings:
     patience: int = 0
     quick_compile: bool = True
     constant_rate: bool = False
+    decoupled_decay: bool = False
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -59,11 +60,13 @@ def back_end_defaults() -> dict[str, Any]:
 def make_optimizer(settings: Settings) -> optax.GradientTransformation:
     """An optimiser at a rate of 1. The step scales it, so that no schedule is compiled in."""
     clip = optax.clip_by_global_norm(settings.clip_norm) if settings.clip_norm else optax.identity()
+    if settings.optimizer == "muon":
+        return optax.chain(clip, muon(settings.weight_decay))
     if settings.optimizer == "adamw":
-        # On one flat vector it compiles and runs faster than on a hundred small arrays.
-        adamw = optax.adamw(1.0, b2=0.99, weight_decay=settings.weight_decay)
-        return optax.flatten(optax.chain(clip, adamw))
-    if settings.optimizer == "adam":
-        decay = optax.add_decayed_weights(settings.weight_decay)
-        return optax.flatten(optax.chain(clip, decay, optax.adam(1.0)))
-    return optax.chain(clip, muon(settings.weight_decay))
+        steps = [optax.adamw(1.0, b2=0.99, weight_decay=settings.weight_decay)]
+    elif settings.decoupled_decay:
+        steps = [optax.adamw(1.0, weight_decay=settings.weight_decay)]  # PyTorch's AdamW.
+    else:
+        steps = [optax.add_decayed_weights(settings.weight_decay), optax.adam(1.0)]
+    # On one flat vector it compiles and runs faster than on a hundred small arrays.
+    return optax.flatten(optax.chain(clip, *steps))

@@ -54,11 +54,11 @@ def _chosen(dataset: str, words: str, tasks: tuple[str, ...]) -> dict[str, str]:
 def use_paper_recipe(
     config: ConfigDict, *, epochs: int, batch_size: int, weight_decay: float = 0.0
 ) -> None:
-    """If the config's words ask for it, train as the paper does: Adam at a constant 1e-3."""
+    """If the config's words ask for it, train as the authors' code does: AdamW at 1e-3."""
     if config.recipe == "paper_recipe":
         config.update(epochs=epochs, batch_size=batch_size)
         config.training.update(optimizer="adam", learning_rate=1e-3, constant_rate=True)
-        config.training.weight_decay = weight_decay
+        config.training.update(weight_decay=weight_decay, decoupled_decay=True)
 
 
 def base_config(dataset: str, words: str, tasks: tuple[str, ...]) -> ConfigDict:

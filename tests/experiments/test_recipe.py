@@ -1,6 +1,7 @@
-"""The word `paper_recipe` trains as the paper says that it did."""
+"""The word `paper_recipe` trains as the authors' code does."""
 
 import importlib
+import json
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from acssm_jax import InputError
 from acssm_jax.training.optimizers import learning_rate, make_optimizer
 from experiments.experiment import settings_of
+from experiments.workdir import resumed_config
 
 
 def config_of(name, words):
@@ -35,15 +37,25 @@ def test_it_has_the_papers_settings(name, task, epochs, batch_size, weight_decay
     assert config.network == config_of(name, task).network
 
 
-def test_its_updates_are_those_of_adam_with_the_decay_in_the_gradient():
-    optimizer = make_optimizer(settings_of(config_of("pendulum", "paper_recipe")))
+@pytest.mark.parametrize("released", [False, True])
+def test_its_updates_are_adamws_but_a_released_run_keeps_the_decay_in_the_gradient(
+    released, tmp_path
+):
+    config = config_of("pendulum", "paper_recipe")
+    if released:
+        recorded = config.to_dict()
+        del recorded["training"]["decoupled_decay"]
+        (tmp_path / "config.json").write_text(json.dumps(recorded))
+        (tmp_path / "checkpoints/3").mkdir(parents=True)
+    optimizer = make_optimizer(settings_of(resumed_config(tmp_path, config)))
     params, first, second = np.float32([3, -2]), 0, 0
     state = optimizer.init(params)
     for step, gradient in enumerate(np.float32([[0.5, 0.01], [-0.1, 0.04], [0, 0]]), 1):
         update, state = optimizer.update(gradient, state, params)
-        gradient = gradient + 0.01 * params
+        gradient = gradient + 0.01 * params * released
         first, second = 0.9 * first + 0.1 * gradient, 0.999 * second + 0.001 * gradient**2
         expected = -first / (1 - 0.9**step) / np.sqrt(second / (1 - 0.999**step))
+        expected -= 0.01 * params * (not released)
         np.testing.assert_allclose(update, expected, rtol=1e-3)
 
 
