@@ -1,13 +1,27 @@
-"""Reading and writing users' tables. Nothing here imports JAX."""
+"""Reading and writing users' tables. Nothing here imports JAX.
 
-from acssm_jax.tables.columns.choices import Columns
+`read.py` takes a file or a frame, with the user's `Columns` (`options.py`), through three stages:
+
+1. `formats/` opens it as a `Sheet` of cells;
+2. `columns/` gives each column its role, and reads numbers, ids and labels;
+3. `times/` parses its dates and times.
+
+Out comes a `Table` (`table.py`), with a `Report` of all that was left out or assumed, and a
+`Schema` that reads later tables alike. On the way back, `times/grids.py` makes the times to
+predict at, `future.py` finds their covariates, `restore.py` spells ids and times as the user did,
+and `formats/write.py` writes the result.
+
+Other packages import from here, and the wording of messages from `report.py`.
+"""
+
 from acssm_jax.tables.formats.sources import Source
 from acssm_jax.tables.formats.write import check_destination, write_table
+from acssm_jax.tables.future import known_at
+from acssm_jax.tables.options import Columns
 from acssm_jax.tables.read import read_against, read_queries, read_table
 from acssm_jax.tables.report import Report
-from acssm_jax.tables.restore import key_columns, time_columns
-from acssm_jax.tables.schema import Input, Schema, TimeFormat
-from acssm_jax.tables.shapes import input_shaped, known_at
+from acssm_jax.tables.restore import key_columns, local_times, time_columns
+from acssm_jax.tables.schema import Covariate, Schema, TimeFormat
 from acssm_jax.tables.summary import describe, summarize
 from acssm_jax.tables.table import Table
 from acssm_jax.tables.times.grids import absent_rows_note, forecast_times, future_times, grid_times
@@ -16,7 +30,7 @@ from acssm_jax.tables.times.steps import own_step, span_notes
 
 __all__ = [
     "Columns",
-    "Input",
+    "Covariate",
     "Report",
     "Schema",
     "Source",
@@ -29,9 +43,9 @@ __all__ = [
     "forecast_times",
     "future_times",
     "grid_times",
-    "input_shaped",
     "key_columns",
     "known_at",
+    "local_times",
     "own_step",
     "parse_span",
     "read_against",

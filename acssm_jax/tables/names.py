@@ -1,4 +1,4 @@
-"""Matching the names that the user typed with the ones in a table."""
+"""Matching names: those that the user typed with a table's own, and those of months."""
 
 import difflib
 import functools
@@ -8,6 +8,11 @@ from collections.abc import Sequence
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables.report import quote, quote_all
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -59,3 +64,15 @@ def require_all(
         for part in ([name] if find(name, names, source) else name.split(","))
     ]
     return tuple(dict.fromkeys(require(part, names, source, role, noun) for part in parts))
+
+
+def month_number(name: str) -> int | None:
+    """Return the number of an English month, from three or more of its letters."""
+    name = name.lower().rstrip(".")
+    numbers = (number for number, month in enumerate(_MONTHS, 1) if month.startswith(name))
+    return next(numbers, None) if len(name) >= 3 else None
+
+
+def folded(wanted: Sequence[str]) -> set[str]:
+    """Return the names that the user typed, singly or with commas between, for matching."""
+    return {fold(part) for name in wanted for part in (name, *name.split(","))} - {""}

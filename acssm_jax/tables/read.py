@@ -6,24 +6,23 @@ from typing import Any
 import numpy as np
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns import observations, variables
-from acssm_jax.tables.columns.choices import Columns, flag
+from acssm_jax.tables import limits
+from acssm_jax.tables.columns import checks, variables
 from acssm_jax.tables.columns.covariates import read_known, read_static
+from acssm_jax.tables.columns.fields import Fields
 from acssm_jax.tables.columns.ids import rank, read_series
-from acssm_jax.tables.columns.layout import Layout
 from acssm_jax.tables.columns.numbers import NumberReader
 from acssm_jax.tables.columns.roles import first_roles, later_roles
-from acssm_jax.tables.columns.target import read_outcome, read_target
-from acssm_jax.tables.formats import limits
+from acssm_jax.tables.columns.rows import keep_observations
+from acssm_jax.tables.columns.targets import read_outcome, read_target
 from acssm_jax.tables.formats.cells import Sheet
 from acssm_jax.tables.formats.sources import Source, open_source
-from acssm_jax.tables.report import Report, quote, quote_all
-from acssm_jax.tables.restore import to_microseconds
-from acssm_jax.tables.rows import keep_observations
+from acssm_jax.tables.options import Columns
+from acssm_jax.tables.report import Report, flag, quote, quote_all
 from acssm_jax.tables.schema import Schema, TimeFormat
 from acssm_jax.tables.table import Places, Table
 from acssm_jax.tables.times.parse import TimeReader
-from acssm_jax.tables.times.zones import get_zone, to_stamps
+from acssm_jax.tables.times.zones import get_zone, to_microseconds, to_stamps
 
 # How one file was saved binds no other, so these are only fallbacks for a later table.
 _PER_FILE: dict[str, Any] = dict.fromkeys(("date_order", "decimal", "encoding", "sheet"))
@@ -67,7 +66,7 @@ def read_against(source: Source, schema: Schema, **choices: Any) -> Table:
         **choices: fields of `Columns` that differ for this table, such as `encoding`.
 
     Returns:
-        A table with the schema's variables, inputs and classes, in the schema's order.
+        A table with the schema's variables, covariates and classes, in the schema's order.
 
     Raises:
         InputError: for bad or ambiguous input, or times of another kind than the schema's.
@@ -82,7 +81,7 @@ def read_against(source: Source, schema: Schema, **choices: Any) -> Table:
 
 
 def read_queries(source: Source, schema: Schema, **choices: Any) -> Table:
-    """Read the ids, times and inputs of the rows to predict at, or of a plan for the future.
+    """Read the ids, times and covariates of the rows to predict at, or of a plan for the future.
 
     Args:
         source: as for `read_table`.
@@ -91,7 +90,7 @@ def read_queries(source: Source, schema: Schema, **choices: Any) -> Table:
 
     Returns:
         A table whose `values` have no columns. Its report lists the columns that were not used.
-        A known input that a row lacks is NaN, for `known_at` to fill from the history or refuse.
+        A covariate that a row lacks is NaN, for `known_at` to fill from the history or refuse.
 
     Raises:
         InputError: as `read_against` does.
@@ -125,17 +124,17 @@ def _assemble(
         get_zone(columns.time_zone)
     sheet = keep_observations(sheet, columns, report)
     numbers = NumberReader(sheet, columns, saved, report)
-    layout, series = Layout(numbers), read_series(sheet, columns.id)
+    fields, series = Fields(numbers), read_series(sheet, columns.id)
     if not saved:
         for name in columns.set_aside:
-            if name not in (*sheet.names, *layout.variables):
+            if name not in (*sheet.names, *fields.variables):
                 raise InputError(f"{sheet.source}: no row of {quote(name)} has an id and a time.")
     for position in range(len(columns.id)):
         ids = dict.fromkeys(key[position] for key in series.keys)
-        variables.warn_of_lookalikes(list(ids), "ids", report)
+        checks.warn_of_lookalikes(list(ids), "ids", report)
     groups = series.codes
-    if layout.is_long and columns.time_zone:
-        groups = groups.astype(np.int64) * len(layout.variables) + layout.codes
+    if fields.is_long and columns.time_zone:
+        groups = groups.astype(np.int64) * len(fields.variables) + fields.codes
     row_time, time_format = TimeReader(numbers, groups, saved.time if saved else None).read()
 
     # A time point is a distinct pair of series and time.
@@ -144,32 +143,32 @@ def _assemble(
     owner, time_index = np.divmod(pairs, len(times))
     num_series = len(series.keys)
 
-    known = read_known(layout, points, owner, saved.known if saved else None, expected=not queries)
+    known = read_known(fields, points, owner, saved.known if saved else None, expected=not queries)
     static = read_static(
-        layout, series.codes, num_series, saved.static if saved else None, expected=not queries
+        fields, series.codes, num_series, saved.static if saved else None, expected=not queries
     )
     if queries and saved:
-        observed = observations.no_observations(len(sheet))
+        observed = variables.no_values(len(sheet))
         _note_unused(sheet, columns, saved, report)
     else:
-        observed = observations.read_observations(layout, saved)
+        observed = variables.read_values(fields, saved)
     limits.check_pivot(sheet.source, len(pairs), len(observed.names))
-    values, counts = observations.average(observed, points, len(pairs), sheet, report)
+    values, counts = variables.average(observed, points, len(pairs), sheet, report)
     _note_clock_change(counts, times[time_index], time_format, report)
-    variables.warn_of_missing_codes(values, observed.names, report)
+    checks.warn_of_missing_codes(values, observed.names, report)
 
     target = classes = outcome = outcome_classes = None
-    if field := layout.field(columns.target):
+    if field := fields.find(columns.target):
         target, classes = read_target(field, points, len(pairs), saved)
     elif columns.target:
         report.absent.append(columns.target)
-    if field := layout.field(columns.outcome):
+    if field := fields.find(columns.outcome):
         outcome, outcome_classes = read_outcome(field, series.codes, num_series, saved)
 
     if saved:
         schema = dataclasses.replace(saved, time=time_format)
     else:
-        found = (classes, numbers.mark, known.inputs, static.inputs, outcome_classes)
+        found = (classes, numbers.mark, known.covariates, static.covariates, outcome_classes)
         units = tuple(numbers.units.items())
         schema = Schema(columns, observed.names, time_format, *found, units)
     return Table(
@@ -212,7 +211,7 @@ def _note_unused(sheet: Sheet, columns: Columns, saved: Schema, report: Report) 
     for column in variables.other_columns(sheet, columns):
         if column.name in (saved.columns.variable, saved.columns.value) or column.blank().all():
             continue
-        why = "the model does not use it in a query. For an input, fit with --known"
+        why = "the model does not use it in a query. For a covariate, fit with --known"
         if column.name in (saved.columns.target, saved.columns.outcome):
             why = "it is predicted, and never an input"
         report.left_out[column.name] = why

@@ -1,4 +1,4 @@
-"""What happened to a table on the way in."""
+"""What happened to a table on the way in, and the wording that messages share."""
 
 import dataclasses
 
@@ -60,3 +60,10 @@ def quote_all(texts: list[str], most: int = 12) -> str:
     """Return the first `most` texts in quotes, and the number of the rest."""
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(quote(text) for text in texts[:most]) + more
+
+
+def flag(keyword: str, value: str) -> str:
+    """Spell one choice for both kinds of caller, for the cure in a message."""
+    plain = value.replace("-", "").replace(".", "").replace("/", "").replace("_", "").isalnum()
+    word = value if plain else f'"{value}"'
+    return f'--{keyword.replace("_", "-")} {word} (in Python, {keyword}="{value}")'

@@ -8,14 +8,20 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import PACKED_UNITS, TICKS_PER_SECOND
 from acssm_jax.tables.formats.frames import clock_text
+from acssm_jax.tables.options import PACKED_UNITS, TICKS_PER_SECOND
 from acssm_jax.tables.schema import Schema, TimeFormat
 from acssm_jax.tables.table import Table
 from acssm_jax.tables.times import parts, zones
-from acssm_jax.tables.times.parse import EARLIEST, EXCEL_EPOCH_DAYS, LATEST
-from acssm_jax.tables.times.part_names import in_order
-from acssm_jax.tables.times.zones import DAY, HOUR, SECOND, Microseconds
+from acssm_jax.tables.times.parts import in_order
+from acssm_jax.tables.times.zones import (
+    DAY,
+    EXCEL_EPOCH_DAYS,
+    HOUR,
+    SECOND,
+    Microseconds,
+    to_microseconds,
+)
 
 
 def key_columns(
@@ -92,12 +98,24 @@ def time_columns(schema: Schema, time: Float[np.ndarray, " rows"]) -> pd.DataFra
     return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
 
-def to_microseconds(seconds: Float[np.ndarray, " rows"]) -> Microseconds:
-    """Return dates or durations as whole microseconds."""
-    if not ((seconds >= EARLIEST) & (seconds <= LATEST)).all():
-        raise InputError("The times reach beyond the years 1 to 9999. Ask for a nearer horizon.")
-    whole, fraction = np.divmod(seconds, 1)
-    return whole.astype(np.int64) * SECOND + np.rint(fraction * SECOND).astype(np.int64)
+def local_times(schema: Schema, time: Float[np.ndarray, " rows"]) -> np.ndarray:
+    """Return what the clock on the wall shows at a table's times, which must be dates.
+
+    Args:
+        schema: that of the table whose times these are.
+        time: times in the terms of `Table.time`.
+
+    Returns:
+        An array of `datetime64[us]` with no zone. Over a clock change it skips or repeats an hour.
+
+    Example:
+        >>> from acssm_jax.tables import Columns, read_table
+        >>> frame = pd.DataFrame({"t": ["2024-07-01 07:00Z"], "x": [1]})
+        >>> table = read_table(frame, Columns(time="t", time_zone="Europe/Paris"))
+        >>> str(local_times(table.schema, table.time)[0])
+        '2024-07-01T09:00:00.000000'
+    """
+    return zones.to_wall(to_microseconds(time), schema.time.zone).view("M8[us]")
 
 
 def _date_columns(instants: Microseconds, form: TimeFormat, count: int) -> list[Any]:

@@ -1,11 +1,10 @@
 """What a model remembers of its table, to read later ones alike and answer in the same terms."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, TypeVar
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import CHOICES, Columns
-from acssm_jax.tables.times.parts import ALL_NAMES
+from acssm_jax.tables.options import CHOICES, DATE_PARTS, Columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,19 +41,20 @@ class TimeFormat:
 
 
 @dataclasses.dataclass(frozen=True)
-class Input:
-    """A known or static input.
+class Covariate:
+    """A known or static covariate.
 
     Attributes:
         name: its column, or its variable in a long table.
         categories: the distinct values of text. None for numbers and truth values.
-        blank_is_none: whether it marks events, such as doses or holidays, so that a blank means
-            that there is none. A blank is then 0, or the first category, which is "".
+        marks_events: whether it is written only for events, such as doses or holidays. A blank
+            means none. It is read as 0, or the first category, which is "".
     """
 
     name: str
     categories: tuple[str, ...] | None = None
-    blank_is_none: bool = False
+    marks_events: bool = False
+    blank_is_none = property(lambda self: self.marks_events)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +67,8 @@ class Schema:
         time: how the times are written.
         classes: the target's labels. None unless it holds labels.
         decimal: the decimal mark that the table showed, if any.
-        known: the known inputs, in the order of `Table.known`.
-        static: the static inputs, in the order of `Table.static`.
+        known: the known covariates, in the order of `Table.known`.
+        static: the static covariates, in the order of `Table.static`.
         outcome_classes: the outcome's labels. None unless it holds labels.
         units: each name whose numbers had a unit, such as "kg" or "$", with that unit.
     """
@@ -78,34 +78,66 @@ class Schema:
     time: TimeFormat
     classes: tuple[str, ...] | None = None
     decimal: str | None = None
-    known: tuple[Input, ...] = ()
-    static: tuple[Input, ...] = ()
+    known: tuple[Covariate, ...] = ()
+    static: tuple[Covariate, ...] = ()
     outcome_classes: tuple[str, ...] | None = None
     units: tuple[tuple[str, str], ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Return plain containers, which `from_json` turns back into an equal schema."""
-        return dataclasses.asdict(self)
+        return _saved(self) | {
+            "columns": _saved(self.columns),
+            "time": _saved(self.time),
+            "known": [_saved(covariate) for covariate in self.known],
+            "static": [_saved(covariate) for covariate in self.static],
+        }
 
     @classmethod
-    def from_json(cls, content: Any) -> Self:
+    def from_json(cls, content: Any) -> "Schema":
         """Rebuild a schema of any release. Damaged content raises `InputError`."""
         try:
-            schema = cls(
-                columns=Columns(**content["columns"]),
+            schema = _restored(
+                Schema,
+                content,
+                columns=_restored(Columns, content["columns"]),
                 variables=_names(content["variables"]),
-                time=TimeFormat(**content["time"]),
+                time=_restored(TimeFormat, content["time"]),
                 classes=_optional_names(content["classes"]),
-                decimal=content["decimal"],
-                known=tuple(map(_input, content.get("known", ()))),
-                static=tuple(map(_input, content.get("static", ()))),
+                known=tuple(map(_covariate, content.get("known", ()))),
+                static=tuple(map(_covariate, content.get("static", ()))),
                 outcome_classes=_optional_names(content.get("outcome_classes")),
                 units=tuple((str(name), str(unit)) for name, unit in content.get("units", ())),
             )
             _check(schema)
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"The saved description of the table is damaged: {error!r}") from None
         return schema
+
+
+def _keys(names: str, **renamed: str) -> dict[str, str]:
+    return {name: name for name in names.split()} | renamed
+
+
+# Each key of a saved file, and the field that it fills. A key never changes: if a field is renamed,
+# pass `old_key="new_field"`. A key that an older file lacks leaves the field at its default.
+_SAVED_KEYS: dict[type, dict[str, str]] = {
+    Schema: _keys("columns variables time classes decimal known static outcome_classes units"),
+    Columns: _keys(
+        "time id values variable value missing target target_kind known static outcome "
+        "outcome_kind date_order time_zone time_unit decimal encoding sheet"
+    ),
+    TimeFormat: _keys("kind dtype zone unit origin clock date_order parts prefix digits"),
+    Covariate: _keys("name categories", blank_is_none="marks_events"),
+}
+_Record = TypeVar("_Record")
+
+
+def _saved(record: Any) -> dict[str, Any]:
+    return {key: getattr(record, field) for key, field in _SAVED_KEYS[type(record)].items()}
+
+
+def _restored(kind: type[_Record], content: Any, **parsed: Any) -> _Record:
+    return kind(**{_SAVED_KEYS[kind][key]: value for key, value in content.items()} | parsed)
 
 
 def _names(items: Any) -> tuple[str, ...]:
@@ -118,9 +150,11 @@ def _optional_names(items: Any) -> tuple[str, ...] | None:
     return None if items is None else _names(items)
 
 
-def _input(content: Any) -> Input:
+def _covariate(content: Any) -> Covariate:
     (name,) = _names([content["name"]])
-    return Input(name, _optional_names(content["categories"]), bool(content["blank_is_none"]))
+    return _restored(
+        Covariate, content, name=name, categories=_optional_names(content["categories"])
+    )
 
 
 def _check(schema: Schema) -> None:
@@ -131,10 +165,13 @@ def _check(schema: Schema) -> None:
         and isinstance(time.zone, str | None)
         and isinstance(time.origin, int)
         and time.unit in (None, *CHOICES["time_unit"])
-        and set(time.parts or ()) <= set(ALL_NAMES)
+        and set(time.parts or ()) <= set(DATE_PARTS)
         and isinstance(time.prefix, str)
         and time.digits in range(4)
         and time.date_order in (None, *CHOICES["date_order"])
         and schema.decimal in (None, *CHOICES["decimal"])
     ):
         raise ValueError("unknown time or number format")
+
+
+Input = Covariate

@@ -6,9 +6,9 @@ import numpy as np
 
 from acssm_jax.tables.formats.frames import clock_text
 from acssm_jax.tables.report import plural, printable, quote_all
-from acssm_jax.tables.restore import time_columns, to_microseconds
+from acssm_jax.tables.restore import time_columns
 from acssm_jax.tables.table import Table
-from acssm_jax.tables.times.zones import to_stamps
+from acssm_jax.tables.times.zones import to_microseconds, to_stamps
 
 
 def summarize(table: Table) -> dict[str, Any]:
@@ -57,14 +57,14 @@ def summarize(table: Table) -> dict[str, Any]:
             "count": count,
             "classes": schema.classes,
         }
-    for role, inputs, values in (
+    for role, covariates, values in (
         ("known", schema.known, table.known),
         ("static", schema.static, table.static),
     ):
-        if inputs:
+        if covariates:
             summary[role] = {
                 one.name: {"count": int((~np.isnan(own)).sum()), "categories": one.categories}
-                for one, own in zip(inputs, values.T, strict=True)
+                for one, own in zip(covariates, values.T, strict=True)
             }
     if table.outcome is not None:
         summary["outcome"] = {
@@ -114,10 +114,12 @@ def describe(table: Table) -> str:
 def _role_lines(summary: dict[str, Any]) -> list[str]:
     lines = []
     for role in ("known", "static", "target", "outcome"):
-        is_input, found = role in ("known", "static"), summary.get(role, {})
-        for name, about in found.items() if is_input or not found else [(found["name"], found)]:
+        is_covariate, found = role in ("known", "static"), summary.get(role, {})
+        for name, about in found.items() if is_covariate or not found else [(found["name"], found)]:
             noun, names = (
-                ("categories", about["categories"]) if is_input else ("labels", about["classes"])
+                ("categories", about["categories"])
+                if is_covariate
+                else ("labels", about["classes"])
             )
             kind = f"{noun} {quote_all(list(names))}" if names else "numbers"
             by_row = role in ("known", "target")

@@ -21,7 +21,7 @@ class Places(NamedTuple):
     locate: Callable[[int], str]  # the place of a row of the source, such as "line 12"
 
 
-def _no_inputs() -> np.ndarray:
+def _no_covariates() -> np.ndarray:
     return np.empty((0, 0))
 
 
@@ -38,7 +38,7 @@ class Table:
         target: a number or an index into `schema.classes`, NaN where a row has none. None if the
             table has no target.
         report: what was left out, merged or assumed.
-        known: a number, or an index into the input's categories, in the order of `schema.known`.
+        known: a number, or an index into its categories, in the order of `schema.known`.
             NaN is missing, and -1 is a category that training never saw.
         static: likewise for each series, in the order of `schema.static`.
         outcome: a number or an index into `schema.outcome_classes`, NaN where a series has none.
@@ -55,8 +55,8 @@ class Table:
     counts: Int[np.ndarray, "rows variables"]
     target: Float[np.ndarray, " rows"] | None
     report: Report
-    known: Float[np.ndarray, "rows known"] = dataclasses.field(default_factory=_no_inputs)
-    static: Float[np.ndarray, "series static"] = dataclasses.field(default_factory=_no_inputs)
+    known: Float[np.ndarray, "rows known"] = dataclasses.field(default_factory=_no_covariates)
+    static: Float[np.ndarray, "series static"] = dataclasses.field(default_factory=_no_covariates)
     outcome: Float[np.ndarray, " series"] | None = None
     places: Places | None = None
 

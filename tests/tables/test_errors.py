@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import Columns, read_table
-from acssm_jax.tables.formats import limits
+from acssm_jax.tables import Columns, limits, read_table
 
 
 def test_a_stray_word_gets_its_line_and_the_flag_that_settles_it(read, refusal):

@@ -1,4 +1,4 @@
-"""Known inputs, static inputs and outcomes."""
+"""Known covariates, static covariates and outcomes."""
 
 import io
 import json
@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import Input, Schema, known_at, read_against, read_queries
+from acssm_jax.tables import Covariate, Schema, known_at, read_against, read_queries
 
 NAN = np.nan
 SHOPS = """\
@@ -56,8 +56,12 @@ def test_inputs_and_the_outcome_are_read_and_are_no_variables(read, as_frame):
     table = read(pd.read_csv(io.StringIO(SHOPS)) if as_frame else SHOPS, **ROLES)
     schema = table.schema
     assert schema.variables == ("sold",)
-    assert schema.known == (Input("price"), Input("holiday", ("easter", "none")), Input("open"))
-    assert schema.static == (Input("region", ("north", "south")), Input("area"))
+    assert schema.known == (
+        Covariate("price"),
+        Covariate("holiday", ("easter", "none")),
+        Covariate("open"),
+    )
+    assert schema.static == (Covariate("region", ("north", "south")), Covariate("area"))
     assert table.known.tolist() == [[2, 1, 1], [3, 0, 0], [4, 1, 1], [2.5, 1, 1]]
     assert_array_equal(table.values[:, 0], [5, 6, NAN, 7])
     assert table.static.tolist() == [[0, 120], [1, 80]]

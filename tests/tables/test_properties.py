@@ -16,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import describe, key_columns, patterns, read_against, summarize
+from acssm_jax.tables import describe, key_columns, read_against, summarize
+from acssm_jax.tables.formats import patterns
 from acssm_jax.tables.times import dates
 
 # An overflow that NumPy only warns of is a wrong table.

@@ -13,7 +13,6 @@ from acssm_jax.tables import (
     absent_rows_note,
     future_times,
     grid_times,
-    input_shaped,
     key_columns,
     own_step,
     span_length,
@@ -128,17 +127,6 @@ def test_minutes_on_monthly_rows_are_warned_of(at):
     first, second = span_notes(monthly, horizon="12m", every="1m")
     assert ("pass 12mo" in first, "pass 1mo" in second) == (True, True)
     assert span_notes(monthly, horizon="12mo", every=None) == span_notes(hourly, every="12m") == []
-
-
-def test_results_come_back_in_the_inputs_shape(read):
-    wide = pd.DataFrame({"id": ["007", "007", "b"], "t": [1, 2, 1], "hr": [6.0, 7, 8], "k": 0.5})
-    long = wide.melt(["id", "t"], var_name="test", value_name="result")
-    table = read(long, id="id", variable="test", value="result")
-    rows = (table.series, table.time, table.values)
-    assert input_shaped(table, *rows, wide=True).to_dict("list") == wide.to_dict("list")
-    assert input_shaped(read(wide, id="id"), *rows).to_dict("list") == wide.to_dict("list")
-    expected = long.sort_values(["id", "t", "test"]).to_dict("list")
-    assert input_shaped(table, *rows).to_dict("list") == expected
 
 
 def test_every_field_of_columns_has_a_flag():

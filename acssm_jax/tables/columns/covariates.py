@@ -1,4 +1,4 @@
-"""Known inputs, which have a value at each time point, and static ones, for each series."""
+"""Known covariates, which have a value at each time point, and static ones, for each series."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,44 +7,43 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns import variables
+from acssm_jax.tables import limits
+from acssm_jax.tables.columns import checks
+from acssm_jax.tables.columns.fields import Field, Fields, disagree, group_means, one_per_series
 from acssm_jax.tables.columns.labels import is_categorical, read_labels, renumber
-from acssm_jax.tables.columns.layout import Field, Layout
-from acssm_jax.tables.columns.observations import disagree
-from acssm_jax.tables.formats import limits
 from acssm_jax.tables.formats.cells import Text
-from acssm_jax.tables.patterns import matching
+from acssm_jax.tables.formats.patterns import matching
 from acssm_jax.tables.report import plural, quote, quote_all
-from acssm_jax.tables.schema import Input
+from acssm_jax.tables.schema import Covariate
 
 UNSEEN = -1.0
 # Doses and discounts come in a few sizes; a quantity that is measured now and then takes many.
 _MOST_EVENT_SIZES = 4
 
 
-class Inputs(NamedTuple):
-    """What each input is, and a column of its values."""
+class CovariateValues(NamedTuple):
+    """What each covariate is, and a column of its values."""
 
-    inputs: tuple[Input, ...]
-    values: Float[np.ndarray, "size inputs"]
+    covariates: tuple[Covariate, ...]
+    values: Float[np.ndarray, "size covariates"]
 
 
 def read_known(
-    layout: Layout,
+    fields: Fields,
     points: Int[np.ndarray, " rows"],
     owner: Int[np.ndarray, " size"],
-    saved: tuple[Input, ...] | None,
+    saved: tuple[Covariate, ...] | None,
     *,
     expected: bool,
-) -> Inputs:
-    """Read the known inputs at each time point, whose series is `owner`.
+) -> CovariateValues:
+    """Read the known covariates at each time point, whose series is `owner`.
 
-    A missing column or cell is reported only if the inputs are `expected`.
+    A missing column or cell is reported only if the covariates are `expected`.
     """
-    names, report, size = layout.numbers.columns.known, layout.numbers.report, len(owner)
-    inputs, values = [], np.full((size, len(names)), np.nan)
+    names, report, size = fields.numbers.columns.known, fields.numbers.report, len(owner)
+    covariates, values = [], np.full((size, len(names)), np.nan)
     for index, name in enumerate(names):
-        field, before = layout.field(name), saved[index] if saved else None
+        field, before = fields.find(name), saved[index] if saved else None
         if field is not None:
             cells, found = _read_cells(field, before, "known")
             merged = _one_per_point(field, cells, points[field.rows], size, found)
@@ -54,73 +53,52 @@ def read_known(
         else:
             assert before is not None  # a first table's names were checked against it
             found = before
-        inputs.append(found)
-        if found.blank_is_none and (field is not None or layout.is_long):
+        covariates.append(found)
+        if found.marks_events and (field is not None or fields.is_long):
             values[:, index] = np.nan_to_num(values[:, index])
         lacking = np.isnan(values[:, index]) & expected
         if lacking.any() and field is None:
             report.absent.append(name)
         elif lacking.any():
             report.warn(
-                f"The known input {quote(name)} is missing at {int(lacking.sum()):,} of "
+                f"The known covariate {quote(name)} is missing at {int(lacking.sum()):,} of "
                 f"{plural(size, 'time point')}, from "
-                f"{layout.sheet.locate(int(lacking[points].argmax()))}."
+                f"{fields.sheet.locate(int(lacking[points].argmax()))}."
             )
-    return Inputs(tuple(inputs), values)
+    return CovariateValues(tuple(covariates), values)
 
 
 def read_static(
-    layout: Layout,
+    fields: Fields,
     series: Int[np.ndarray, " rows"],
     size: int,
-    saved: tuple[Input, ...] | None,
+    saved: tuple[Covariate, ...] | None,
     *,
     expected: bool,
-) -> Inputs:
-    """Read each series' static inputs. Their absence is reported only if they are `expected`."""
-    names, report = layout.numbers.columns.static, layout.numbers.report
-    inputs, values = list(saved or ()), np.full((size, len(names)), np.nan)
+) -> CovariateValues:
+    """Read each series' static covariates. A gap is reported only if they are `expected`."""
+    names, report = fields.numbers.columns.static, fields.numbers.report
+    covariates, values = list(saved or ()), np.full((size, len(names)), np.nan)
     for index, name in enumerate(names):
-        field = layout.field(name)
+        field = fields.find(name)
         if field is None:
             report.absent += [name] if expected else []
             continue
         cells, found = _read_cells(field, saved[index] if saved else None, "static")
-        inputs += [] if saved else [found]
-        values[:, index] = one_per_series(field, cells, series[field.rows], size, "static input")
+        covariates += [] if saved else [found]
+        values[:, index] = one_per_series(
+            field, cells, series[field.rows], size, "static covariate"
+        )
         if expected and (lacking := int(np.isnan(values[:, index]).sum())):
             report.warn(f"{lacking:,} of {size:,} series have no {quote(name)}.")
-    return Inputs(tuple(inputs), values)
+    return CovariateValues(tuple(covariates), values)
 
 
-def one_per_series(
-    field: Field,
-    cells: Float[np.ndarray, " cells"],
-    series: Int[np.ndarray, " cells"],
-    size: int,
-    role: str,
-) -> Float[np.ndarray, " size"]:
-    """Return the value that each series' filled cells share. A change raises `InputError`."""
-    filled = np.flatnonzero(~np.isnan(cells))
-    first = np.full(size, len(cells))
-    np.minimum.at(first, series[filled], filled)
-    values = np.append(cells, np.nan)[first]
-    if (changed := disagree(cells, values[series])).any():
-        cell = int(changed.argmax())
-        cure = "--target" if role == "outcome" else "--known or --values"
-        raise field.error(
-            cell,
-            f"differs from {field.place(int(first[series[cell]]))}, but the {role} must not change "
-            f"within a series. Mend it, check --id, or pass the column to {cure}.",
-        )
-    return values
-
-
-def _read_cells(field: Field, saved: Input | None, role: str) -> tuple[np.ndarray, Input]:
+def _read_cells(field: Field, saved: Covariate | None, role: str) -> tuple[np.ndarray, Covariate]:
     numbers, report = field.numbers, field.numbers.report
     if saved.categories is None if saved else not _holds_categories(field):
-        cells, found = numbers.measurements(field.column), saved or Input(field.name)
-        variables.warn_of_missing_codes(cells[:, None], [field.name], report)
+        cells, found = numbers.measurements(field.column), saved or Covariate(field.name)
+        checks.warn_of_missing_codes(cells[:, None], [field.name], report)
     elif saved and saved.categories is not None:
         labels = read_labels(field, limits.MAX_CLASSES, role)
         (cells, unseen), found = renumber(labels, saved.categories, UNSEEN), saved
@@ -132,8 +110,8 @@ def _read_cells(field: Field, saved: Input | None, role: str) -> tuple[np.ndarra
             )
     else:
         cells, categories = read_labels(field, limits.MAX_CATEGORIES, role)
-        variables.warn_of_lookalikes(categories, "categories", report)
-        found = Input(field.name, categories)
+        checks.warn_of_lookalikes(categories, "categories", report)
+        found = Covariate(field.name, categories)
     if saved is None and np.isnan(cells).all():
         raise InputError(
             f"{numbers.sheet.source}: column {quote(field.name)} is empty. Take it from --{role}."
@@ -159,7 +137,7 @@ def _one_per_point(
     cells: Float[np.ndarray, " cells"],
     points: Int[np.ndarray, " cells"],
     size: int,
-    found: Input,
+    found: Covariate,
 ) -> Float[np.ndarray, " size"]:
     """Merge the rows of one time. A zero yields to another number, as a sample's does to a dose."""
     report, filled = field.numbers.report, ~np.isnan(cells)
@@ -168,30 +146,28 @@ def _one_per_point(
     if not (differs := disagree(cells, merged[points])).any():
         return merged
     counted = filled & (cells != 0) if found.categories is None else filled
-    counts = np.bincount(points[counted], minlength=size)
-    sums = np.bincount(points[counted], cells[counted], size)
     settle = np.unique(points[differs])
-    merged[settle] = sums[settle] / counts[settle]
+    merged[settle] = group_means(cells[counted], points[counted], size)[settle]
     apart = disagree(cells, merged[points]) & counted
     disputed = np.unique(points[apart])
     if found.categories is not None:
         merged[disputed] = np.nan
     if len(disputed):
         report.warn(
-            f"Values of the known input {quote(field.name)} that disagree were "
+            f"Values of the known covariate {quote(field.name)} that disagree were "
             f"{'averaged' if found.categories is None else 'left out'}, in "
             f"{plural(len(disputed), 'place')}. The first is {field.place(int(apart.argmax()))}."
         )
     if len(settle) > len(disputed):
         report.warn(
-            f"The known input {quote(field.name)} is both 0 and another number at "
+            f"The known covariate {quote(field.name)} is both 0 and another number at "
             f"{plural(len(settle) - len(disputed), 'time point')}. The other number was kept."
         )
     return merged
 
 
-def _marks_events(field: Field, merged: np.ndarray, owner: np.ndarray, found: Input) -> bool:
-    """Say whether the input is written only when something happens, as doses and holidays are."""
+def _marks_events(field: Field, merged: np.ndarray, owner: np.ndarray, found: Covariate) -> bool:
+    """Say whether a covariate is written only when something happens, as a dose is."""
     filled = ~np.isnan(merged)
     if 2 * filled.sum() >= len(merged):
         return False
@@ -201,12 +177,12 @@ def _marks_events(field: Field, merged: np.ndarray, owner: np.ndarray, found: In
     return bool(merged[filled].min() > 0 and sizes <= _MOST_EVENT_SIZES * len(set(owner[filled])))
 
 
-def _as_events(field: Field, merged: np.ndarray, found: Input) -> tuple[np.ndarray, Input]:
+def _as_events(field: Field, merged: np.ndarray, found: Covariate) -> tuple[np.ndarray, Covariate]:
     meaning = "0" if found.categories is None else "a category of its own"
     field.numbers.report.warn(
-        f"The known input {quote(field.name)} is blank at most times, so a blank was read as "
+        f"The known covariate {quote(field.name)} is blank at most times, so a blank was read as "
         f"{meaning}. If that is wrong, give its value in every row."
     )
     if found.categories is None:
-        return merged, dataclasses.replace(found, blank_is_none=True)
-    return merged + 1, Input(found.name, ("", *found.categories), blank_is_none=True)
+        return merged, dataclasses.replace(found, marks_events=True)
+    return merged + 1, Covariate(found.name, ("", *found.categories), marks_events=True)

@@ -18,7 +18,7 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _INTEGER_AS_FLOAT = re.compile(r"(0|-?[1-9][0-9]*)\.0")
 
 
-class Series(NamedTuple):
+class SeriesIds(NamedTuple):
     codes: Int[np.ndarray, " rows"]
     keys: tuple[tuple[str, ...], ...]
     ids: dict[str, Any]  # for each id column, an array with one entry per series
@@ -61,7 +61,7 @@ def spellings(column: Column) -> tuple[Int[np.ndarray, " rows"], list[str]]:
     return np.array([position[text] for text in texts], np.int32)[codes], names
 
 
-def read_series(sheet: Sheet, names: Sequence[str]) -> Series:
+def read_series(sheet: Sheet, names: Sequence[str]) -> SeriesIds:
     """Number the series in the order of their ids, so that the order of rows does not matter."""
     spelt = [spellings(sheet[name]) for name in names]
     codes = spelt[0][0] if spelt else np.zeros(len(sheet), np.int32)
@@ -74,7 +74,7 @@ def read_series(sheet: Sheet, names: Sequence[str]) -> Series:
     for name, text in zip(names, texts, strict=True):
         original = sheet[name].original
         ids[name] = typed_names(text) if original is None else original[example]
-    return Series(codes, tuple(zip(*texts, strict=True)) if names else ((),), ids)
+    return SeriesIds(codes, tuple(zip(*texts, strict=True)) if names else ((),), ids)
 
 
 def typed_names(names: Sequence[str]) -> np.ndarray:

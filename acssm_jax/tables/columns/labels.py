@@ -5,8 +5,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from acssm_jax.errors import InputError
+from acssm_jax.tables.columns.fields import Field
 from acssm_jax.tables.columns.ids import spellings
-from acssm_jax.tables.columns.layout import Field
 from acssm_jax.tables.formats.cells import MISSING_WORDS, Column, Text, token_number
 from acssm_jax.tables.names import fold
 from acssm_jax.tables.report import quote

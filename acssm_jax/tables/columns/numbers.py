@@ -10,13 +10,18 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import Columns, flag
-from acssm_jax.tables.columns.marks import Marked
-from acssm_jax.tables.columns.survey import OTHER_MARK, Survey, number_pattern, survey_column
+from acssm_jax.tables.columns.number_formats import (
+    OTHER_MARK,
+    Marked,
+    NumberFormat,
+    find_number_format,
+    number_pattern,
+)
 from acssm_jax.tables.formats.cells import MISSING_WORDS, Column, Sheet, Text, token_number
+from acssm_jax.tables.formats.patterns import matching
 from acssm_jax.tables.names import fold
-from acssm_jax.tables.patterns import matching
-from acssm_jax.tables.report import Report, plural, quote
+from acssm_jax.tables.options import Columns
+from acssm_jax.tables.report import Report, flag, plural, quote
 from acssm_jax.tables.schema import Schema
 
 # Beyond this a variance overflows.
@@ -49,7 +54,7 @@ class NumberReader:
         self.codes = [code for code in map(token_number, columns.missing) if code is not None]
         self._marks_met = [columns.decimal] if columns.decimal else []
         self._whole = sheet
-        self._surveys: dict[int, Survey] = {}
+        self._formats: dict[int, NumberFormat] = {}
 
     @property
     def mark(self) -> str | None:
@@ -65,7 +70,7 @@ class NumberReader:
     def is_numeric(self, column: Column) -> bool:
         """Say whether the column is mostly numbers, or all truth values."""
         if isinstance(column, Text):
-            return self._survey(column).numeric or self.is_truth(column)
+            return self._format(column).numeric or self.is_truth(column)
         return column.values.dtype.kind in "biuf"
 
     def is_truth(self, column: Column) -> bool:
@@ -87,12 +92,12 @@ class NumberReader:
         """Return a row that shows why the column is not numeric."""
         if not isinstance(column, Text):
             return int(column.blank().argmin())
-        odd = ~self.number_levels(column) | self._survey(column).marked.other_unit
+        odd = ~self.number_levels(column) | self._format(column).marked.other_unit
         return column.first_row(odd & ~column.levels_among(self.words))
 
     def number_levels(self, column: Text) -> Bool[np.ndarray, " levels"]:
         """Mark the levels that are numbers under either decimal mark."""
-        valid = self._survey(column).valid
+        valid = self._format(column).valid
         return valid["."] | valid[","]
 
     def measurements(self, column: Column, cure: str = "") -> Float[np.ndarray, " rows"]:
@@ -120,11 +125,11 @@ class NumberReader:
             return np.full(len(column.codes), np.nan)
         if words and self.is_switch(column):
             return np.where(missing, np.nan, column.levels_among(_ON))[column.codes]
-        survey = self._survey(column)
-        marked, levels = survey.marked, survey.marked.numbers
-        mark = self.columns.decimal or survey.mark or self._settle(column, levels, missing)
-        self._marks_met += [survey.mark] if survey.mark and not self._marks_met else []
-        stray = ~survey.valid[mark] | marked.other_unit
+        written = self._format(column)
+        marked, levels = written.marked, written.marked.numbers
+        mark = self.columns.decimal or written.mark or self._settle(column, levels, missing)
+        self._marks_met += [written.mark] if written.mark and not self._marks_met else []
+        stray = ~written.valid[mark] | marked.other_unit
         if not words:  # a time has no bound and no unit
             stray |= marked.below | marked.above | bool(marked.unit)
         if (stray := stray & ~missing).any():
@@ -140,10 +145,10 @@ class NumberReader:
     def _stray_error(
         self, column: Text, row: int, mark: str, cure: str, is_value: bool
     ) -> InputError:
-        survey, level, cell = self._survey(column), column.codes[row], column.cell(row)
-        if is_value and survey.marked.other_unit[level]:
-            problem = f"is not in {quote(survey.marked.unit)}, as most are. Use one unit.{cure}"
-        elif survey.valid[OTHER_MARK[mark]][level] and not survey.valid[mark][level]:
+        written, level, cell = self._format(column), column.codes[row], column.cell(row)
+        if is_value and written.marked.other_unit[level]:
+            problem = f"is not in {quote(written.marked.unit)}, as most are. Use one unit.{cure}"
+        elif written.valid[OTHER_MARK[mark]][level] and not written.valid[mark][level]:
             problem = f'is not a number where the decimal mark is "{mark}". Use one mark.'
         elif is_value and _BELOW_A_LIMIT.fullmatch(cell.lower()):
             problem = (
@@ -208,20 +213,20 @@ class NumberReader:
             raise self.sheet.error(column, row, f"is infinite or too large. {cure}")
         return values
 
-    def _survey(self, column: Text) -> Survey:
-        if id(column) not in self._surveys:
-            self._surveys[id(column)] = survey_column(column, self.words)
-        return self._surveys[id(column)]
+    def _format(self, column: Text) -> NumberFormat:
+        if id(column) not in self._formats:
+            self._formats[id(column)] = find_number_format(column, self.words)
+        return self._formats[id(column)]
 
     @functools.cached_property
     def _marks_shown(self) -> set[str]:
         names = [*self.columns.id, self.columns.variable, *self.columns.time[1:]]
-        surveys = [
-            self._survey(column)
+        formats = [
+            self._format(column)
             for column in self._whole.columns
             if isinstance(column, Text) and column.name not in names
         ]
-        return {survey.mark for survey in surveys if survey.numeric and survey.mark}
+        return {written.mark for written in formats if written.numeric and written.mark}
 
     def _settle(self, column: Text, levels: pa.Array, missing: np.ndarray) -> str:
         """Choose the mark for a column that shows none, though it may hold 1,234 or 1.234."""
@@ -240,7 +245,7 @@ class NumberReader:
             sure = not continental and self.usual_mark != ","
         elif self.usual_mark:
             mark, sure = self.usual_mark, self.usual_mark == seen
-        elif self._survey(column).marked.unit:  # $1,234 is seldom a dollar and some cents
+        elif self._format(column).marked.unit:  # $1,234 is seldom a dollar and some cents
             mark, sure = "," if continental else ".", False
         else:
             raise self.sheet.error(

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import Columns
 from acssm_jax.tables.columns.ids import spellings
 from acssm_jax.tables.formats.cells import Sheet
 from acssm_jax.tables.names import find, require, require_all
+from acssm_jax.tables.options import Columns
 from acssm_jax.tables.report import quote, quote_all
 from acssm_jax.tables.schema import Schema
 
@@ -56,10 +56,10 @@ def later_roles(sheet: Sheet, columns: Columns, saved: Schema, *, queries: bool)
     roles["static"] = tuple(spelt(static.name) for static in saved.static)
     roles["target"] = None if queries else spelt(columns.target)
     roles["outcome"] = None if queries else spelt(columns.outcome)
-    # A model of a long table also takes wide ones. Queries are long only to bring known inputs.
+    # A model of a long table also takes wide ones. Queries are long only to bring known covariates.
     if columns.variable and columns.value and find(columns.variable, names, source):
-        brings_inputs = set(roles["known"]) - set(names) and find(columns.value, names, source)
-        if brings_inputs or not queries:
+        brings_covariates = set(roles["known"]) - set(names) and find(columns.value, names, source)
+        if brings_covariates or not queries:
             roles["variable"] = require(columns.variable, names, source, "variable")
             roles["value"] = require(columns.value, names, source, "value")
     return dataclasses.replace(columns, **roles)

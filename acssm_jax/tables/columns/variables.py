@@ -1,29 +1,172 @@
-"""Choosing the variables, and reading their values."""
+"""The variables: which columns they are, their values, and their mean at each time point."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import Columns, flag
+from acssm_jax.tables.columns import checks
+from acssm_jax.tables.columns.fields import Fields, disagree
 from acssm_jax.tables.columns.numbers import NumberReader
 from acssm_jax.tables.formats.cells import Column, Sheet, Text
 from acssm_jax.tables.names import find, fold
-from acssm_jax.tables.report import Report, quote, quote_all
+from acssm_jax.tables.options import Columns
+from acssm_jax.tables.report import Report, plural, quote, quote_all
+from acssm_jax.tables.schema import Schema
 
 _COUNTER_NAME = re.compile(r"row(names?|id|no|num|number)?|index|unnamed:\d+|column1|\.\.\.1|#")
-# Between digits a mark tells names apart (1-11 and 11-1), as does a sign (-1, A-).
-_INCIDENTAL = re.compile(
-    r"""[\u0300-\u036f'"`\u2019]|(?<!\d)[\s_.,;:!]+|[\s_.,;:!]+(?!\d)|(?<=[^\W\d])-(?=\w)"""
-)
-_MOST_LOOKALIKES = 5
-_LIKELY_CODES = frozenset(
-    {-200.0, -99.9, -999.9, -9999.9, 999.9, 9999.9, -32768.0, 32767.0, 65535.0, -1.0, -9.0, -99.0}
-    | {sign * (10.0**digits - 1) for digits in range(3, 10) for sign in (-1, 1)}
-)
+
+
+class RowValues(NamedTuple):
+    """`values[row, k]` is of the variable `which[row, k]`, after broadcasting; -1 is of none."""
+
+    names: tuple[str, ...]
+    which: Int[np.ndarray, "#rows per_row"]
+    values: Float[np.ndarray, "rows per_row"]
+
+
+def no_values(rows: int) -> RowValues:
+    """Return what a table of queries holds."""
+    return RowValues((), np.empty((1, 0), int), np.empty((rows, 0)))
+
+
+def read_values(fields: Fields, saved: Schema | None) -> RowValues:
+    """Read a model's variables, or else those that the user chose or that hold numbers."""
+    observed = _long(fields, saved) if fields.is_long else _wide(fields.numbers, saved)
+    if not observed.names:
+        raise _no_variables(fields.sheet.source, fields.numbers.report)
+    return observed
+
+
+def _wide(numbers: NumberReader, saved: Schema | None) -> RowValues:
+    sheet, columns, report = numbers.sheet, numbers.columns, numbers.report
+    others = other_columns(sheet, columns)
+    if saved:
+        read = _saved_columns(others, saved.variables, numbers)
+    elif columns.values:
+        read = {name: numbers.measurements(sheet[name]) for name in columns.values}
+        report.left_out |= {column.name: "it is not in --values" for column in others}
+        for name in [name for name, values in read.items() if np.isnan(values).all()]:
+            report.left_out[name] = "it is empty"
+            del read[name]
+    else:
+        read = _numeric_columns(numbers)
+    names = saved.variables if saved else tuple(read)
+    which = np.array([[names.index(name) for name in read]], int)
+    return RowValues(names, which, np.array([*read.values()]).reshape(-1, len(sheet)).T)
+
+
+def _saved_columns(
+    others: list[Column], names: Sequence[str], numbers: NumberReader
+) -> dict[str, np.ndarray]:
+    source, report = numbers.sheet.source, numbers.report
+    unused = {column.name: column for column in others}
+    # A column that is one variable exactly must not stand in for another that differs in case.
+    spelt = [column.name for column in others]
+    inexact = [name for name in spelt if name not in names]
+    read = {}
+    for name in names:
+        found = find(name, spelt if name in unused else inexact, source)
+        if found is None or found not in unused:
+            report.absent.append(name)
+        else:
+            read[name] = numbers.measurements(unused.pop(found))
+    if unused and not read:
+        raise InputError(
+            f"{source} has none of the model's variables, {quote_all(list(names))}. "
+            f"Its other columns are {quote_all(list(unused))}."
+        )
+    report.left_out |= dict.fromkeys(unused, "it is not in the model")
+    return read
+
+
+def _long(fields: Fields, saved: Schema | None) -> RowValues:
+    sheet, columns, report = fields.sheet, fields.numbers.columns, fields.numbers.report
+    found, codes, set_aside = fields.variables, fields.codes, fields.set_aside()
+    for column in other_columns(sheet, columns):
+        report.left_out[column.name] = "a long table's values are all in --value"
+    wanted = np.array([name not in set_aside for name in found])
+    if saved:
+        position = _match_variables(found, saved.variables, sheet.source)
+        chosen, why = position >= 0, "it is not in the model"
+    else:
+        chosen = np.array([name in (columns.values or [name]) for name in found])
+        why = "it is not in --values"
+    report.left_out |= {found[index]: why for index in np.flatnonzero(wanted & ~chosen)}
+    wanted &= chosen
+    values = _long_values(fields, wanted, by_default=not (saved or columns.values))
+    if saved:
+        names, present = saved.variables, set(position.tolist())
+        report.absent += [name for index, name in enumerate(names) if index not in present]
+    else:
+        filled = np.bincount(codes[~np.isnan(values)], minlength=len(found)) > 0
+        for index in np.flatnonzero(wanted & ~filled):
+            report.left_out.setdefault(found[index], "it is empty")
+        position = np.where(filled, np.cumsum(filled, dtype=np.int32) - 1, -1)
+        names = tuple(found[index] for index in np.flatnonzero(filled))
+        checks.warn_of_lookalikes([*names, *columns.set_aside], "variables", report)
+    return RowValues(names, position[codes][:, None], values[:, None])
+
+
+def _long_values(fields: Fields, wanted: np.ndarray, *, by_default: bool) -> np.ndarray:
+    """Read the rows of the `wanted` variables. Other rows may hold anything, such as labels.
+
+    Variables of plain numbers are read at once. Each of the others is read as a column of its own
+    would be, since one may be on or off, another in kg, and a third mere text.
+    """
+    numbers, codes = fields.numbers, fields.codes
+    column = fields.sheet[str(numbers.columns.value)]
+    values, odd = np.full(len(codes), np.nan), np.zeros(len(wanted), bool)
+    if isinstance(column, Text):
+        odd[codes[~numbers.plain_levels(column)[column.codes]]] = True
+    if (plain := wanted & ~odd).any():
+        field = fields.values_in(plain[codes])
+        values[field.rows] = field.numbers.measurements(field.column)
+    for index in np.flatnonzero(wanted & odd):
+        name, cells, reader, rows = fields.values_in(codes == index, fields.variables[index])
+        is_switch = isinstance(cells, Text) and reader.is_switch(cells)
+        if by_default and not (is_switch or reader.is_numeric(cells)):
+            numbers.report.left_out[name] = _why_not_numeric(cells, reader)
+        else:
+            cure = " To leave the variable out, list others in --values." if by_default else ""
+            values[rows] = reader.measurements(cells, cure)
+    return values
+
+
+def average(
+    observed: RowValues,
+    points: Int[np.ndarray, " rows"],
+    size: int,
+    sheet: Sheet,
+    report: Report,
+) -> tuple[Float[np.ndarray, "size variables"], Int[np.ndarray, "size variables"]]:
+    """Return the mean and the number of each variable's values at each of `size` time points."""
+    width = len(observed.names)
+    filled = ~np.isnan(observed.values)
+    cells, values = (points[:, None] * width + observed.which)[filled], observed.values[filled]
+    means, counts = np.zeros(size * width), np.zeros(size * width, np.int32)
+    np.add.at(means, cells, values)
+    np.add.at(counts, cells, np.int32(1))
+    with np.errstate(invalid="ignore"):  # 0 / 0 is the NaN of a cell with no values
+        means /= counts
+    report.repeats = len(cells) - int(np.count_nonzero(counts))
+    if report.repeats and (apart := disagree(values, means[cells])).any():
+        disputed = np.unique(cells[apart])
+        names = [observed.names[index] for index in np.unique(disputed % width)]
+        first = cells[apart.argmax()]
+        row = int(np.nonzero(filled)[0][apart.argmax()])
+        own = values[cells == first]
+        report.warn(
+            f"{sheet.source}: values of {quote_all(names, 4)} that disagree were averaged, in "
+            f"{plural(len(disputed), 'place')}. From {sheet.locate(row)}, "
+            f"{quote(observed.names[first % width])} has {own.min():g} and {own.max():g} at one "
+            f"time, which became {means[first]:g}. If the rows are of different series, add to "
+            "--id; if it is a covariate such as a dose, pass it to --known."
+        )
+    return means.reshape(size, width), counts.reshape(size, width)
 
 
 def other_columns(sheet: Sheet, columns: Columns) -> list[Column]:
@@ -32,13 +175,13 @@ def other_columns(sheet: Sheet, columns: Columns) -> list[Column]:
     return [column for column in sheet.columns if column.name not in named]
 
 
-def numeric_columns(numbers: NumberReader) -> dict[str, Float[np.ndarray, " rows"]]:
+def _numeric_columns(numbers: NumberReader) -> dict[str, Float[np.ndarray, " rows"]]:
     """Read every column that holds numbers and has no other role, except row counters."""
     sheet, left_out = numbers.sheet, numbers.report.left_out
     chosen = {}
     for column in other_columns(sheet, numbers.columns):
         if not numbers.is_numeric(column):
-            left_out[column.name] = why_not_numeric(column, numbers)
+            left_out[column.name] = _why_not_numeric(column, numbers)
             continue
         values = numbers.measurements(column, " To leave the column out, list others in --values.")
         if np.isnan(values).all():
@@ -50,7 +193,7 @@ def numeric_columns(numbers: NumberReader) -> dict[str, Float[np.ndarray, " rows
     return chosen
 
 
-def why_not_numeric(column: Column, numbers: NumberReader) -> str:
+def _why_not_numeric(column: Column, numbers: NumberReader) -> str:
     """Return the reason for leaving out a column that `is_numeric` refuses."""
     what = "text" if isinstance(column, Text) else "times"
     why = f"it holds {what}, such as {quote(column.cell(numbers.odd_cell(column)))}"
@@ -71,7 +214,7 @@ def _counts_rows(name: str, values: np.ndarray, is_first: bool) -> bool:
     return values.max() - values.min() == len(values) - 1 == len(np.unique(values)) - 1
 
 
-def match_variables(
+def _match_variables(
     names: Sequence[str], variables: Sequence[str], source: str
 ) -> Int[np.ndarray, " names"]:
     """Return each name's position among `variables`, or -1."""
@@ -79,51 +222,7 @@ def match_variables(
     return np.array([-1 if name is None else variables.index(name) for name in found], np.int32)
 
 
-def warn_of_lookalikes(names: Sequence[str], what: str, report: Report) -> None:
-    """Warn of names that differ only in letter case, accents, spaces or punctuation."""
-    spellings: dict[str, list[str]] = {}
-    for name in names if len(names) > 1 else ():
-        bare = name.lower() if name.isascii() else unicodedata.normalize("NFKD", name).casefold()
-        spellings.setdefault(_INCIDENTAL.sub("", bare) or name, []).append(name)
-    groups = [alike for alike in spellings.values() if len(alike) > 1]
-    for alike in groups[:_MOST_LOOKALIKES]:
-        report.warn(
-            f"{quote_all(alike)} were read as different {what}. If they are one, spell them alike."
-        )
-    if len(groups) > _MOST_LOOKALIKES:
-        report.warn(f"{len(groups) - _MOST_LOOKALIKES:,} more sets of {what} look alike.")
-
-
-def warn_of_missing_codes(
-    values: Float[np.ndarray, "rows variables"], names: Sequence[str], report: Report
-) -> None:
-    """Warn of a customary code for missing that lies apart from a variable's other values."""
-    suspects: dict[float, list[str]] = {}
-    for extremes in (np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)):
-        for index, code in enumerate(extremes.tolist()):
-            if code in _LIKELY_CODES and _stands_apart(values[:, index], code):
-                suspects.setdefault(code, []).append(names[index])
-    for code, where in suspects.items():
-        token = f"{code:.10g}"
-        report.warn(
-            f"{token} in {quote_all(list(dict.fromkeys(where)), 4)} looks like a code for missing, "
-            f"but was read as a value. If it is one, pass {flag('missing', token)}."
-        )
-
-
-def _stands_apart(values: np.ndarray, code: float) -> bool:
-    rest = values[(values != code) & ~np.isnan(values)]
-    if not len(rest):
-        return code <= -99
-    gap = np.abs(rest - code).min()
-    if abs(code) < 99:  # -1 and -9 are often real, so they must recur among positive values
-        return bool(
-            rest.min() > 0 and gap > max(2, np.ptp(rest) / 10) and (values == code).sum() > 1
-        )
-    return bool(gap > np.ptp(rest) / 4 or (code < 0 <= rest.min()))
-
-
-def no_variables(source: str, report: Report) -> InputError:
+def _no_variables(source: str, report: Report) -> InputError:
     reasons = "".join(f" {quote(name)}: {why}." for name, why in [*report.left_out.items()][:8])
     return InputError(
         f"{source} has no numbers to model.{reasons} Name the columns with --values, or those of "

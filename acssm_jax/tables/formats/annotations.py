@@ -5,12 +5,12 @@ import re
 import numpy as np
 from jaxtyping import Bool
 
-from acssm_jax.tables.columns.choices import Columns
 from acssm_jax.tables.formats.cells import MISSING_WORDS, Column, Sheet, Text
 from acssm_jax.tables.formats.header import COMMENT
-from acssm_jax.tables.patterns import matching
+from acssm_jax.tables.formats.patterns import matching
+from acssm_jax.tables.names import month_number
+from acssm_jax.tables.options import Columns
 from acssm_jax.tables.report import Report, plural
-from acssm_jax.tables.times.dates import month_number
 
 # How many rows at the top, and at the bottom, may be annotations.
 _MOST_ABOVE, _MOST_BELOW = 8, 20

@@ -1,6 +1,8 @@
 """A table's cells before they have a meaning: the form that every kind of source is put in."""
 
 import dataclasses
+import datetime
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -10,7 +12,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Int, Shaped
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.patterns import FEW
+from acssm_jax.tables.formats.patterns import FEW
 from acssm_jax.tables.report import quote
 
 # In lower case. Each marks a missing number; as names, some are real (Na, None).
@@ -19,6 +21,9 @@ MISSING_WORDS = frozenset(
     | {"\\n", ".", "?", "-", "--", "---", "\u2013", "\u2014"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 )
+# Apostrophes are skipped so that text which already has one gets another, and reads back whole.
+_FORMULA = re.compile(r"['\s]*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +78,7 @@ class Typed:
     name: str
     values: Shaped[np.ndarray, " rows"]
     original: Any = None
-    zone: str | None = None
+    zone: datetime.tzinfo | None = None
 
     def cell(self, row: int) -> str:
         return str(self.values[row])
@@ -145,3 +150,13 @@ def token_number(token: str) -> float | None:
     except ValueError:
         return None
     return None if np.isnan(number) else number
+
+
+def escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run. Numbers stay as they are."""
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def unescape_formula(text: str) -> str:
+    """Undo `escape_formula`."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text, 1) else text

@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.formats import limits, spaced
-from acssm_jax.tables.formats.cells import Sheet, Text
-from acssm_jax.tables.formats.formulas import unguard
+from acssm_jax.tables import limits
+from acssm_jax.tables.formats import spaced
+from acssm_jax.tables.formats.cells import Sheet, Text, unescape_formula
 from acssm_jax.tables.formats.header import COMMENT_MARK, SEARCHED_ROWS, find_header
+from acssm_jax.tables.formats.patterns import matching
 from acssm_jax.tables.names import tidy_header
-from acssm_jax.tables.patterns import matching
 from acssm_jax.tables.report import Report, plural
 
 # The first wins a tie, so that a lone column may hold decimal commas.
@@ -44,7 +44,7 @@ def read_delimited(data: bytes, source: str, wanted: Sequence[str], report: Repo
     def records() -> Iterator[tuple[int, list[str]]]:
         return _records(data, source, delimiter, above)
 
-    names = tidy_header([unguard(name) for name in next(records())[1]])
+    names = tidy_header([unescape_formula(name) for name in next(records())[1]])
     limits.check_cells(source, data.count(b"\n"), len(names))
     # Arrow takes a quote after a space for text, and so splits what the quotes hold together.
     padded = any(f'{delimiter} "' in line for line in sample)
@@ -61,7 +61,7 @@ def read_delimited(data: bytes, source: str, wanted: Sequence[str], report: Repo
         # Counted only when a message needs it: a row may span lines.
         return f"line {next(itertools.islice(records(), row + 1, None))[0]}"
 
-    return Sheet(source, [_unguarded(column) for column in columns], locate, delimiter)
+    return Sheet(source, [_unescaped(column) for column in columns], locate, delimiter)
 
 
 def _find_layout(lines: list[str], wanted: Sequence[str]) -> tuple[str, int]:
@@ -169,9 +169,11 @@ def _holds(column: Text, text: str) -> bool:
     return bool(pc.any(pc.match_substring(column.levels, text)).as_py())
 
 
-def _unguarded(column: Text) -> Text:
+def _unescaped(column: Text) -> Text:
     if not matching(column.levels, """^('|=")""").any():
         return column
     # Exports write ="007" so that a spreadsheet keeps the zeros.
-    levels = [unguard(_KEPT_AS_TEXT.sub(r"\1", level)) for level in column.levels.to_pylist()]
+    levels = [
+        unescape_formula(_KEPT_AS_TEXT.sub(r"\1", level)) for level in column.levels.to_pylist()
+    ]
     return dataclasses.replace(column, levels=pa.array(levels))

@@ -11,13 +11,12 @@ import numpy as np
 import python_calamine
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import flag
-from acssm_jax.tables.formats import limits
+from acssm_jax.tables import limits
 from acssm_jax.tables.formats.cells import Column, Sheet, Typed
 from acssm_jax.tables.formats.frames import as_text, from_objects
 from acssm_jax.tables.formats.header import SEARCHED_ROWS, Header, find_header
 from acssm_jax.tables.names import find, tidy_header
-from acssm_jax.tables.report import Report, plural, quote, quote_all
+from acssm_jax.tables.report import Report, flag, plural, quote, quote_all
 
 _DAMAGE = (
     python_calamine.CalamineError,

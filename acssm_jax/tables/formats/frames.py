@@ -13,10 +13,9 @@ import pandas as pd
 import pyarrow as pa
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.formats import limits
+from acssm_jax.tables import limits
 from acssm_jax.tables.formats.cells import Column, Sheet, Text, Typed
-from acssm_jax.tables.names import fold, tidy_header
-from acssm_jax.tables.times.zones import zone_name
+from acssm_jax.tables.names import fold, folded, tidy_header
 
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
@@ -27,7 +26,7 @@ def from_frame(frame: pd.DataFrame, source: str, wanted: Sequence[str]) -> Sheet
     index = frame.index
     labels, arrays = frame.columns.tolist(), _arrays(frame)
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in labels]
-    asked = {fold(part) for name in wanted for part in name.split(",")} - set(map(fold, names))
+    asked = folded(wanted) - set(map(fold, names))
     for level, label in enumerate(index.names):
         name = "index" if label is None else str(label)
         if fold(name) in asked:
@@ -81,7 +80,7 @@ def _column(name: str, array: Any) -> Column:
     if isinstance(dtype, pd.PeriodDtype):
         return Typed(name, array.to_timestamp().to_numpy(), array)
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return Typed(name, array.tz_convert(None).to_numpy(), array, zone_name(dtype.tz))
+        return Typed(name, array.tz_convert(None).to_numpy(), array, dtype.tz)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
         return _column(name, pa.array(array).to_pandas().array)
     if isinstance(array, np.ndarray | pd.arrays.NumpyExtensionArray) or dtype.kind in "mM":

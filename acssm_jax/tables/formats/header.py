@@ -5,9 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from acssm_jax.tables.formats.cells import Sheet
-from acssm_jax.tables.formats.formulas import unguard
-from acssm_jax.tables.names import fold
+from acssm_jax.tables.formats.cells import Sheet, unescape_formula
+from acssm_jax.tables.names import fold, folded
 from acssm_jax.tables.report import Report, quote, quote_all
 
 SEARCHED_ROWS = 200
@@ -22,11 +21,6 @@ class Header(NamedTuple):
     row: int
 
 
-def folded(wanted: Sequence[str]) -> set[str]:
-    """Return the names that the user typed, singly or with commas between, for matching."""
-    return {fold(part) for name in wanted for part in (name, *name.split(","))} - {""}
-
-
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> Header:
     """Return the first row with the most of the `wanted` names, and then the most words."""
     names = folded(wanted)
@@ -34,7 +28,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> Header:
     def fit(row: Sequence[str]) -> tuple[int, bool, int]:
         first = row[0] if row else ""
         bare = COMMENT_MARK.sub("", first)
-        found = names.intersection(fold(unguard(cell)) for cell in (bare, *row))
+        found = names.intersection(fold(unescape_formula(cell)) for cell in (bare, *row))
         words = sum(any(map(str.isalpha, cell)) for cell in row)
         return len(found), bare == first and words > 0, words
 

@@ -8,14 +8,14 @@ import pandas as pd
 import pyarrow as pa
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import Columns
-from acssm_jax.tables.formats import limits
-from acssm_jax.tables.formats.across import with_times_in_rows
+from acssm_jax.tables import limits
 from acssm_jax.tables.formats.cells import Sheet
-from acssm_jax.tables.formats.decode import read_bytes, to_utf8
 from acssm_jax.tables.formats.delimited import read_delimited
+from acssm_jax.tables.formats.encodings import read_bytes, to_utf8
 from acssm_jax.tables.formats.frames import from_arrow, from_frame
 from acssm_jax.tables.formats.header import with_usable_names
+from acssm_jax.tables.formats.unpivot import with_times_in_rows
+from acssm_jax.tables.options import Columns
 from acssm_jax.tables.report import Report
 from acssm_jax.tables.schema import Schema
 

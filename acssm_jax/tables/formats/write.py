@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from acssm_jax.errors import InputError
 from acssm_jax.files import replacing
-from acssm_jax.tables.formats.formulas import guard
+from acssm_jax.tables.formats.cells import escape_formula
 from acssm_jax.tables.formats.frames import as_text
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
@@ -82,7 +82,7 @@ def _with_one_type_per_column(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _write_delimited(frame: pd.DataFrame, path: Path, delimiter: str, packed: bool) -> None:
-    names = [guard(str(name)) for name in frame.columns]
+    names = [escape_formula(str(name)) for name in frame.columns]
     header = io.StringIO()
     csv.writer(
         header,
@@ -111,6 +111,6 @@ def _cells(column: pd.Series) -> tuple[pa.Array, bool]:
     elif isinstance(distinct, pd.TimedeltaIndex):
         texts = [as_text(duration) for duration in distinct]
     else:
-        texts = [guard(str(cell)) for cell in distinct]
+        texts = [escape_formula(str(cell)) for cell in distinct]
     cells = pa.array(texts, pa.large_string()).take(pa.array(codes, mask=np.less(codes, 0)))
     return cells, any(_NEEDS_QUOTES.intersection(text) for text in texts)

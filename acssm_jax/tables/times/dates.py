@@ -1,4 +1,4 @@
-"""Dates, times of day and durations that are written as text.
+"""Dates, periods, times of day and durations that are written as text.
 
 A pattern splits each distinct cell into its day, clock and offset. There are few distinct ones of
 each, so Python can afford to parse those.
@@ -15,11 +15,11 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import patterns
-from acssm_jax.tables.columns.choices import flag
+from acssm_jax.tables.formats import patterns
 from acssm_jax.tables.formats.cells import Sheet, Text
-from acssm_jax.tables.report import Report, quote
-from acssm_jax.tables.times.periods import first_day, with_period_letter
+from acssm_jax.tables.names import month_number
+from acssm_jax.tables.report import Report, flag, quote
+from acssm_jax.tables.times.part_columns import named_part
 from acssm_jax.tables.times.zones import DAY, SECOND, Microseconds, parse_offset
 
 _ZONE = r"\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d{1,2}(?::?\d\d)?)?"
@@ -35,24 +35,27 @@ _DURATION = re.compile(
     r"(?:(-?\d{1,5}) days?,? \+?)?(-?)(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 FINER_THAN_KEPT = "Times were rounded to the microsecond."
+# Periods of a year, such as 2024-W05 or Q1 2024.
+_PERIOD = r"(?P<letter>[qhsmw])(?:eek|k|tr)?[ .]?(?P<number>[0-9]{1,2})"
+_YEAR = r"(?P<year>[0-9]{4})"
+_PERIOD_SPELLINGS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"{_YEAR}[-/:_ ]?{_PERIOD}(?:-?(?P<weekday>[1-7]))?",
+        rf"{_PERIOD}(?:[-/_ ]|, ){_YEAR}",
+        rf"(?P<number>[1-4])(?P<letter>[qh])[-/ ]?{_YEAR}",
+    )
+]
+_MONTHS_IN = {"m": 1, "q": 3, "h": 6, "s": 6}
+_WITHOUT_LETTER = {"week": r"^(\d{4})[-/_ ](\d\d?)$", "quarter": r"^(\d{4})[-/_ ]([1-4])$"}
 
 
 class Stamps(NamedTuple):
     wall: Microseconds  # as written, before any offset is taken off
     offset: Float[np.ndarray, " rows"] | None = None  # NaN in rows that state none
     date_order: str | None = None
-
-
-def month_number(name: str) -> int | None:
-    name = name.lower().rstrip(".")
-    numbers = (number for number, month in enumerate(_MONTHS, 1) if month.startswith(name))
-    return next(numbers, None) if len(name) >= 3 else None
 
 
 def is_duration(text: str) -> bool:
@@ -103,7 +106,7 @@ def parse_stamps(
         (r"(\s\d\d?)\s*([ap]m)$", r"\1:00\2"),  # 1/31/2024 6 PM
         (r"^(.+) (\d\d:\d\d:\d\d(?: utc| gmt| [+-]\d{4})?) (\d{4})$", r"\1 \3 \2"),  # C's ctime
     )
-    parts = patterns.groups(with_period_letter(plain, column.name, report), _STAMP)
+    parts = patterns.groups(_with_period_letter(plain, column.name, report), _STAMP)
     days, found = _days(sheet, column, parts["day"], order, usual_order, report)
     clock, offset = _clock_and_offset(sheet, column, parts, report)
     return _spread(Stamps(days * DAY + clock, offset, found), column)
@@ -191,7 +194,7 @@ def _fields(text: str) -> list[str]:
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
     if match := re.fullmatch(r"([0-9]{4})([0-9]{2})([0-9]{2})", text):
         return list(match.groups())
-    if day := first_day(text):
+    if day := _first_day(text):
         return day.isoformat().split("-")
     if re.search(r"\d{4}-?w\d", text):  # a week that its year lacks
         return []
@@ -270,3 +273,31 @@ def _not_a(sheet: Sheet, column: Text, wrong: np.ndarray, expected: str) -> Inpu
     else:
         cure = f"To leave such rows out, pass {flag('missing', quote(cell)[1:-1])}."
     return sheet.error(column, row, f"is not {expected}. {cure}")
+
+
+def _with_period_letter(texts: pa.Array, name: str, report: Report) -> pa.Array:
+    """Write 2024-03 as 2024w03 if the column's name says that it holds weeks, and so quarters."""
+    period = named_part(name) or ""
+    if period not in _WITHOUT_LETTER or not patterns.matching(texts, _WITHOUT_LETTER[period]).all():
+        return texts
+    report.warn(f"Column {quote(name)} was read as years and {period}s, as its name says.")
+    return patterns.rewritten(texts, (_WITHOUT_LETTER[period], rf"\1{period[0]}\2"))
+
+
+def _first_day(text: str) -> datetime.date | None:
+    """Return the day on which a period in lower case begins: for an ISO week, its Monday."""
+    match = next(filter(None, (spelling.fullmatch(text) for spelling in _PERIOD_SPELLINGS)), None)
+    if match is None:
+        return None
+    year, number, weekday = (
+        int(match["year"]),
+        int(match["number"]),
+        match.groupdict().get("weekday"),
+    )
+    try:
+        if match["letter"] == "w":
+            return datetime.date.fromisocalendar(year, number, int(weekday or 1))
+        month = (number - 1) * _MONTHS_IN[match["letter"]] + 1
+        return None if weekday else datetime.date(year, month, 1)
+    except ValueError:
+        return None

@@ -8,15 +8,14 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.formats import limits
+from acssm_jax.tables import limits
 from acssm_jax.tables.report import plural
-from acssm_jax.tables.restore import to_microseconds
 from acssm_jax.tables.schema import Schema, TimeFormat
 from acssm_jax.tables.table import Table
 from acssm_jax.tables.times import parts, zones
 from acssm_jax.tables.times.spans import DAY_SECONDS, Span, Step, is_multiple, parse_step
 from acssm_jax.tables.times.steps import own_step
-from acssm_jax.tables.times.zones import DAY, SECOND, Microseconds
+from acssm_jax.tables.times.zones import DAY, Microseconds, to_microseconds
 
 # As a day of the month, counted from 0, this is every month's last.
 _LAST_DAY = 30
@@ -26,14 +25,14 @@ _SPARE_STEPS, _SPARE_SHARE = 4, 0.05
 _REGULAR = 0.9
 
 
-class Times(NamedTuple):
+class TimePoints(NamedTuple):
     """Times of a table's series, in order of series and then of time."""
 
     series: Int[np.ndarray, " rows"]
     time: Float[np.ndarray, " rows"]
 
 
-def future_times(table: Table, horizon: Span, every: Span | None = None) -> Times:
+def future_times(table: Table, horizon: Span, every: Span | None = None) -> TimePoints:
     """Return the times `every` apart after each series' last row, up to and including `horizon`.
 
     Whole days, business days and months follow the calendar: they keep the time of day over a
@@ -78,7 +77,7 @@ def future_times(table: Table, horizon: Span, every: Span | None = None) -> Time
         series, time = series[within], time[within]
         _check_count(len(time), 1, horizon, every)
     _check_rising(series, time, last, every)
-    return Times(series, time)
+    return TimePoints(series, time)
 
 
 def forecast_times(
@@ -113,7 +112,7 @@ def forecast_times(
     return time.reshape(len(last), int(count))
 
 
-def grid_times(table: Table, every: Span | None = None) -> Times:
+def grid_times(table: Table, every: Span | None = None) -> TimePoints:
     """Return an even grid from each series' first row to its last.
 
     Args:
@@ -149,7 +148,7 @@ def grid_times(table: Table, every: Span | None = None) -> Times:
     if not len(time):
         raise InputError(f"--every {every} has no time within the table's. Take shorter steps.")
     _check_rising(series, time, np.full(len(first), -np.inf), every)
-    return Times(series, time)
+    return TimePoints(series, time)
 
 
 def absent_rows_note(table: Table) -> str | None:
@@ -240,8 +239,7 @@ def _advance(
         else:
             wall = wall[series] + steps * round(step.length / DAY_SECONDS) * DAY
         instants = wall if form.zone is None else zones.both_readings(wall, form.zone)[0]
-    seconds, fraction = np.divmod(instants, SECOND)
-    return seconds + fraction / SECOND
+    return zones.to_seconds(instants)
 
 
 def _without_float_noise(times: np.ndarray, step: float) -> np.ndarray:

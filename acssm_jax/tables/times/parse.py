@@ -9,18 +9,25 @@ import pyarrow as pa
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import PACKED_UNITS, TICKS_PER_SECOND, flag
 from acssm_jax.tables.columns.numbers import NumberReader
 from acssm_jax.tables.formats.cells import Column, Text, Typed
+from acssm_jax.tables.options import PACKED_UNITS, TICKS_PER_SECOND
+from acssm_jax.tables.report import flag
 from acssm_jax.tables.schema import TimeFormat
 from acssm_jax.tables.times import dates, part_columns, parts, zones
 from acssm_jax.tables.times.dates import Stamps
-from acssm_jax.tables.times.part_names import in_order, shown_parts
-from acssm_jax.tables.times.zones import DAY, HOUR, SECOND, Microseconds
+from acssm_jax.tables.times.part_columns import shown_parts
+from acssm_jax.tables.times.parts import in_order
+from acssm_jax.tables.times.zones import (
+    DAY,
+    EARLIEST,
+    EXCEL_EPOCH_DAYS,
+    HOUR,
+    LATEST,
+    SECOND,
+    Microseconds,
+)
 
-EXCEL_EPOCH_DAYS = 25569  # 1970-01-01 as a spreadsheet's serial number
-# The years 1 to 9999, less two days so that every zone's clock is within them too.
-EARLIEST, LATEST = -62135424000, 253402128000
 _NUMBER = re.compile(r"(?!\d{1,4}\. ?\d\d?\. ?\d{2})[+\-\u2212]?[\d.,'\s]+([eE][+-]?\d+)?")
 _KINDS = {"number": "plain numbers", "date": "dates", "duration": "durations"}
 _STAMP = "datetime64[us]"
@@ -68,9 +75,9 @@ class TimeReader:
             durations = dates.parse_durations(self.sheet, column)
             return durations / SECOND, TimeFormat("duration", "timedelta64[us]")
         if isinstance(column, Typed) and column.zone:
-            zone = self.columns.time_zone or column.zone
+            zone = self.columns.time_zone or zones.zone_name(column.zone)
             form = TimeFormat("date", str(column.values.dtype), zone)
-            return self._seconds(self._microseconds(column)), form
+            return zones.to_seconds(self._microseconds(column)), form
         return self._dated(self._stamps(column), TimeFormat("date", _date_type(column)))
 
     def _several(self) -> Times:
@@ -126,8 +133,9 @@ class TimeReader:
             day = Stamps(self._from_count(self.numbers.times(column), unit))
             form = TimeFormat("date", "int64", unit=unit)
         elif isinstance(column, Typed) and column.zone:
-            self.columns = dataclasses.replace(self.columns, time_zone=column.zone)
-            day = Stamps(zones.to_wall(self._microseconds(column), column.zone))
+            zone = zones.zone_name(column.zone)
+            self.columns = dataclasses.replace(self.columns, time_zone=zone)
+            day = Stamps(zones.to_wall(self._microseconds(column), zone))
         else:
             day = self._stamps(column)
         if (timed := day.wall % DAY != 0).any():
@@ -200,7 +208,7 @@ class TimeReader:
         if unit not in TICKS_PER_SECOND:
             return self._dated(Stamps(microseconds), form)
         zone = self.columns.time_zone or "UTC"
-        return self._seconds(microseconds), dataclasses.replace(form, zone=zone)
+        return zones.to_seconds(microseconds), dataclasses.replace(form, zone=zone)
 
     def _unpacked(self, numbers: np.ndarray, unit: str) -> tuple[Microseconds, tuple[str, ...]]:
         names = PACKED_UNITS[unit]
@@ -246,12 +254,7 @@ class TimeReader:
             fixed = offsets[0] and (offsets == offsets[0]).all()
             zone = zone or (zones.offset_text(int(offsets[0])) if fixed else "UTC")
         form = dataclasses.replace(form, zone=zone, date_order=stamps.date_order)
-        return self._seconds(instants), form
-
-    def _seconds(self, instants: Microseconds) -> np.ndarray:
-        # Dividing the parts keeps whole seconds exact in centuries far from 1970.
-        seconds, fraction = np.divmod(instants, SECOND)
-        return seconds + fraction / SECOND
+        return zones.to_seconds(instants), form
 
     def _check_range(self, seconds: np.ndarray) -> None:
         if (wrong := (seconds < EARLIEST) | (seconds > LATEST)).any():

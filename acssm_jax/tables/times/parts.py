@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from acssm_jax.tables.columns.choices import PACKED_UNITS
+from acssm_jax.tables.options import DATE_PARTS, PACKED_UNITS
 from acssm_jax.tables.times.zones import DAY, HOUR, SECOND, Microseconds
 
 NAMES = ("year", "month", "day", "hour", "minute", "second")
@@ -16,7 +16,6 @@ _MONTHS_IN = {"half": 6, "quarter": 3, "month": 1}
 # ISO weeks start on Monday, and epidemiological ones on Sunday. 1970 began on a Thursday.
 _DAYS_BEFORE_THURSDAY = {"week": 3, "epiweek": 4}
 PERIODS = (*_MONTHS_IN, *_DAYS_BEFORE_THURSDAY, "day of the year")
-ALL_NAMES = ("year", *PERIODS, "weekday", *NAMES[2:])
 _RANGES = dict.fromkeys(PERIODS, (1, 367)) | {
     "year": (1000, 10000),
     "weekday": (1, 8),
@@ -118,3 +117,8 @@ def _period_start(year: np.ndarray, number: np.ndarray | int, period: str) -> Mi
         first = fourth - (fourth + _DAYS_BEFORE_THURSDAY[period]) % 7
         return (first + 7 * (number - 1)) * DAY
     return month_start(january) + (number - 1) * DAY
+
+
+def in_order(names: Sequence[str]) -> list[int]:
+    """Return the positions of the parts, from the year downwards."""
+    return sorted(range(len(names)), key=lambda index: DATE_PARTS.index(names[index]))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import TICKS_PER_SECOND
+from acssm_jax.tables.options import TICKS_PER_SECOND
 from acssm_jax.tables.report import quote
 from acssm_jax.tables.schema import Schema
 

@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.restore import to_microseconds
 from acssm_jax.tables.table import Table
 from acssm_jax.tables.times import parts, zones
 from acssm_jax.tables.times.spans import DAY_SECONDS, MONTH_SECONDS, Span, is_multiple, span_length
-from acssm_jax.tables.times.zones import DAY, SECOND, Microseconds
+from acssm_jax.tables.times.zones import DAY, SECOND, Microseconds, to_microseconds
 
 _UNITS = {"d": DAY_SECONDS, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
 # A gap that makes up this share of all gaps is the step, however many rows are absent.

@@ -7,17 +7,19 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import flag
-from acssm_jax.tables.report import quote
+from acssm_jax.tables.report import flag, quote
 
 Microseconds = Int[np.ndarray, " rows"]
 SECOND = 10**6
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?[0-9]|2[0-3])(?::?([0-5][0-9]))?", re.IGNORECASE)
+EXCEL_EPOCH_DAYS = 25569  # 1970-01-01 as a spreadsheet's serial number
+# The years 1 to 9999, less two days so that every zone's clock is within them too.
+EARLIEST, LATEST = -62135424000, 253402128000
 
 
 def parse_offset(text: str) -> int | None:
@@ -102,3 +104,17 @@ def from_wall(
         second_pass = rows[turns[0] + 1 :]
         earlier[second_pass] = later[second_pass]
     return earlier
+
+
+def to_microseconds(seconds: Float[np.ndarray, " rows"]) -> Microseconds:
+    """Return dates or durations as whole microseconds."""
+    if not ((seconds >= EARLIEST) & (seconds <= LATEST)).all():
+        raise InputError("The times reach beyond the years 1 to 9999. Ask for a nearer horizon.")
+    whole, fraction = np.divmod(seconds, 1)
+    return whole.astype(np.int64) * SECOND + np.rint(fraction * SECOND).astype(np.int64)
+
+
+def to_seconds(instants: Microseconds) -> Float[np.ndarray, " rows"]:
+    """Undo `to_microseconds`. Dividing the parts keeps whole seconds exact far from 1970."""
+    seconds, fraction = np.divmod(instants, SECOND)
+    return seconds + fraction / SECOND

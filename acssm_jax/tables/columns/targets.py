@@ -4,14 +4,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns import variables
-from acssm_jax.tables.columns.choices import flag
-from acssm_jax.tables.columns.covariates import one_per_series
+from acssm_jax.tables import limits
+from acssm_jax.tables.columns import checks
+from acssm_jax.tables.columns.fields import Field, disagree, group_means, one_per_series
 from acssm_jax.tables.columns.labels import is_categorical, read_labels, renumber
-from acssm_jax.tables.columns.layout import Field
-from acssm_jax.tables.columns.observations import disagree
-from acssm_jax.tables.formats import limits
-from acssm_jax.tables.report import Report, plural, quote, quote_all
+from acssm_jax.tables.report import flag, plural, quote, quote_all
 from acssm_jax.tables.schema import Schema
 
 _MOST_NUMBERED_CLASSES = 10
@@ -28,11 +25,11 @@ def read_target(
         cells, classes = _as_saved(field, saved.classes, "target"), saved.classes
     else:
         cells, classes = _first_reading(field, "target", None)
-    target = _merge(field, cells, points[field.rows], size, classes is not None, report)
+    target = _merge(field, cells, points[field.rows], size, classes is not None)
     if not saved and np.isnan(target).all():
         raise InputError(f"{field.numbers.sheet.source}: the target {quote(field.name)} is empty.")
     if classes is None:
-        variables.warn_of_missing_codes(target[:, None], [field.name], report)
+        checks.warn_of_missing_codes(target[:, None], [field.name], report)
     return target, classes
 
 
@@ -64,9 +61,9 @@ def read_outcome(
     if len(given) < size:
         report.warn(f"{size - len(given):,} of {size:,} series have no {quote(field.name)}.")
     if classes is None:
-        variables.warn_of_missing_codes(outcome[:, None], [field.name], report)
+        checks.warn_of_missing_codes(outcome[:, None], [field.name], report)
     else:
-        variables.warn_of_lookalikes(classes, "classes", report)
+        checks.warn_of_lookalikes(classes, "classes", report)
     return outcome, classes
 
 
@@ -115,13 +112,9 @@ def _merge(
     points: Int[np.ndarray, " cells"],
     size: int,
     is_label: bool,
-    report: Report,
 ) -> Float[np.ndarray, " size"]:
     """Give each time point one target: the mean of numbers, or the label that its rows share."""
-    filled = ~np.isnan(cells)
-    counts = np.bincount(points[filled], minlength=size)
-    sums = np.bincount(points[filled], cells[filled], size)
-    merged = np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
+    report, merged = field.numbers.report, group_means(cells, points, size)
     apart = disagree(cells, merged[points])
     disputed = np.unique(points[apart])
     if len(disputed) and is_label:

@@ -9,13 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import Columns
-from acssm_jax.tables.formats import limits
+from acssm_jax.tables import limits
 from acssm_jax.tables.formats.annotations import TOTAL, could_be_time
 from acssm_jax.tables.formats.cells import Column, Sheet, Text, Typed
 from acssm_jax.tables.formats.frames import from_objects
-from acssm_jax.tables.formats.header import folded
-from acssm_jax.tables.names import find, fold
+from acssm_jax.tables.names import find, fold, folded
+from acssm_jax.tables.options import Columns
 from acssm_jax.tables.report import Report, plural, quote, quote_all
 
 _YEAR = r"(?:1[5-9]|2[01])\d\d"

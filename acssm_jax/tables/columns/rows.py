@@ -3,15 +3,15 @@
 import numpy as np
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import Columns
 from acssm_jax.tables.columns.ids import lacks_id, lacks_name
 from acssm_jax.tables.formats.annotations import without_annotations
 from acssm_jax.tables.formats.cells import MISSING_WORDS, Sheet, missing_words
+from acssm_jax.tables.options import Columns
 from acssm_jax.tables.report import Report, quote_all
 
 
 def keep_observations(sheet: Sheet, columns: Columns, report: Report) -> Sheet:
-    """Return the rows that have a time, an id and, in a long table, a variable or an input."""
+    """Return the rows that have a time, an id and, in a long table, a variable or a covariate."""
     words = missing_words(columns.missing)
     sheet = without_annotations(sheet, columns, report)
     if not len(sheet):

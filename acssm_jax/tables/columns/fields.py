@@ -1,16 +1,19 @@
-"""Where a named quantity's cells are: in a column, or in some rows of a long table."""
+"""A named quantity's cells, which fill a column or some rows of a long table, and merging them."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax.errors import InputError
+from acssm_jax.tables import limits
 from acssm_jax.tables.columns.ids import lacks_name, spellings
 from acssm_jax.tables.columns.numbers import NumberReader
-from acssm_jax.tables.formats import limits
 from acssm_jax.tables.formats.cells import Column, missing_words
 from acssm_jax.tables.names import fold
+
+# Values that differ by less than this share of their size are the same but for rounding.
+_SAME = 1e-9
 
 
 class Field(NamedTuple):
@@ -30,7 +33,7 @@ class Field(NamedTuple):
         return self.numbers.sheet.error(self.column, cell, problem)
 
 
-class Layout:
+class Fields:
     """A sheet's quantities. For a long table, `codes` gives each row's index into `variables`."""
 
     def __init__(self, numbers: NumberReader) -> None:
@@ -38,7 +41,9 @@ class Layout:
         self.is_long = columns.variable is not None
         self.codes = np.empty(0, np.int32)
         self.variables: list[str] = []
-        self.nameless: set[str] = set()  # how rows that hold only inputs spell their lack of a name
+        self.nameless: set[str] = (
+            set()
+        )  # how rows that hold only covariates spell their lack of a name
         if columns.variable is not None:
             column = self.sheet[columns.variable]
             self.codes, self.variables = spellings(column)
@@ -47,7 +52,7 @@ class Layout:
                 blank = lacks_name(column, missing_words(columns.missing))
                 self.nameless = {self.variables[code] for code in np.unique(self.codes[blank])}
 
-    def field(self, name: str | None) -> Field | None:
+    def find(self, name: str | None) -> Field | None:
         """Return the cells of the column or variable `name`, if the sheet has it."""
         if name is None:
             return None
@@ -79,3 +84,41 @@ class Layout:
             for code, variable in enumerate(self.variables)
             if fold(variable) == fold(name) and variable not in others
         ]
+
+
+def disagree(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Mark the values that differ from `others` by more than rounding. NaN differs from none."""
+    return np.abs(values - others) > _SAME * np.abs(others)
+
+
+def group_means(
+    cells: Float[np.ndarray, " cells"], groups: Int[np.ndarray, " cells"], size: int
+) -> Float[np.ndarray, " size"]:
+    """Return the mean of each group's filled cells, or NaN if it has none."""
+    filled = ~np.isnan(cells)
+    counts = np.bincount(groups[filled], minlength=size)
+    sums = np.bincount(groups[filled], cells[filled], size)
+    return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
+
+
+def one_per_series(
+    field: Field,
+    cells: Float[np.ndarray, " cells"],
+    series: Int[np.ndarray, " cells"],
+    size: int,
+    role: str,
+) -> Float[np.ndarray, " size"]:
+    """Return the value that each series' filled cells share. A change raises `InputError`."""
+    filled = np.flatnonzero(~np.isnan(cells))
+    first = np.full(size, len(cells))
+    np.minimum.at(first, series[filled], filled)
+    values = np.append(cells, np.nan)[first]
+    if (changed := disagree(cells, values[series])).any():
+        cell = int(changed.argmax())
+        cure = "--target" if role == "outcome" else "--known or --values"
+        raise field.error(
+            cell,
+            f"differs from {field.place(int(first[series[cell]]))}, but the {role} must not change "
+            f"within a series. Mend it, check --id, or pass the column to {cure}.",
+        )
+    return values

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from acssm_jax.errors import InputError
+from acssm_jax.tables.report import flag
 
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # Dates as one number, such as 20240131, and the parts that they are made of.
@@ -19,6 +20,11 @@ PACKED_UNITS: dict[str, tuple[str, ...]] = {
     "yyyymmddhhmm": ("year", "month", "day", "hour", "minute"),
     "yyyymmddhhmmss": ("year", "month", "day", "hour", "minute", "second"),
 }
+# Every part that a date may be given in, from the year downwards.
+DATE_PARTS = (
+    *("year", "half", "quarter", "month", "week", "epiweek", "day of the year"),
+    *("weekday", "day", "hour", "minute", "second"),
+)
 CHOICES = {
     "target_kind": ("label", "number"),
     "outcome_kind": ("label", "number"),
@@ -26,13 +32,6 @@ CHOICES = {
     "decimal": (".", ","),
     "time_unit": ("number", *TICKS_PER_SECOND, "excel", *PACKED_UNITS),
 }
-
-
-def flag(keyword: str, value: str) -> str:
-    """Spell one choice for both kinds of caller, for the cure in a message."""
-    plain = value.replace("-", "").replace(".", "").replace("/", "").replace("_", "").isalnum()
-    word = value if plain else f'"{value}"'
-    return f'--{keyword.replace("_", "-")} {word} (in Python, {keyword}="{value}")'
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,8 +50,8 @@ class Columns:
         missing: codes that mean missing, such as "-200".
         target: a label or number to predict at each time.
         target_kind: "label" or "number". By default it is judged from the cells.
-        known: inputs that are given for the future too: numbers, truth values or text.
-        static: inputs with one value for each series: numbers or text.
+        known: covariates that are given for the future too: numbers, truth values or text.
+        static: covariates with one value for each series: numbers or text.
         outcome: one label or number for each series, to be predicted. It is never an input.
         outcome_kind: "label" or "number". By default it is judged from the cells.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.

@@ -9,7 +9,7 @@ MAX_COLUMNS = 10_000
 MAX_EXCEL_CELLS = 20_000_000
 MAX_FORECAST_TIMES = 10_000_000
 MAX_CLASSES = 1000
-# A model gives each category of an input a column of its own.
+# A model gives each category of a covariate a column of its own.
 MAX_CATEGORIES = 250
 
 

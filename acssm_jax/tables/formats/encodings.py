@@ -8,9 +8,8 @@ import zlib
 from pathlib import Path
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.choices import flag
-from acssm_jax.tables.formats import limits
-from acssm_jax.tables.report import Report, quote
+from acssm_jax.tables import limits
+from acssm_jax.tables.report import Report, flag, quote
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = {
