@@ -1,8 +1,9 @@
 """A saved model's folder: `model.json` and one file of arrays. Loading runs no code from it.
 
 The arrays' file is named by its hash, and `model.json` is replaced last, in one step. So a kill
-leaves the old model or the new one. Format 1 held only networks, and not how far ahead their bands
-were calibrated. Format 2 holds a model of any `kind`.
+leaves the old model or the new one. Format 1 held only networks, and not how far ahead their
+intervals were calibrated. Format 2 holds a model of any `kind`. Format 3 also holds the settings
+that were constants before it (see `saved.py`), and the fingerprint that a stream knows it by.
 """
 
 import hashlib
@@ -20,7 +21,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.files import locked, replacing, write_json
 from acssm_jax.forecasting.predictor import Predictor, Saved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INDEX = "model.json"
 UNFINISHED = ".unfinished"
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.npz")
@@ -140,10 +141,21 @@ def read(folder: Path) -> Saved:
         raise damaged(folder, f"{name} does not hold plain arrays ({error})") from None
 
 
+def _fingerprint_of(predictor: Predictor, arrays: dict[str, np.ndarray]) -> str:
+    digests = {name: digest(np.asarray(array).tobytes()) for name, array in arrays.items()}
+    return checksum([predictor.kind, predictor.schema.variables, predictor.scores, digests])
+
+
+def fingerprint(predictor: Predictor) -> str:
+    """What tells one model from another. A loaded model keeps it, whatever format it moves to."""
+    saved = getattr(predictor, "fingerprint", None)
+    return saved or _fingerprint_of(predictor, predictor.to_saved()[1])
+
+
 def save_predictor(predictor: Predictor, folder: Path) -> None:
     """Save a model of any kind."""
     content, arrays = predictor.to_saved()
-    write(folder, content | {"kind": predictor.kind}, arrays)
+    write(folder, content | {"kind": predictor.kind, "fingerprint": fingerprint(predictor)}, arrays)
 
 
 def load_predictor(folder: Path) -> Predictor:
@@ -151,6 +163,10 @@ def load_predictor(folder: Path) -> Predictor:
     content, arrays = read(folder)
     try:
         module, name = KINDS[content["kind"]]
-        return getattr(importlib.import_module(module), name).from_saved(content, arrays)
+        kind = getattr(importlib.import_module(module), name)
+        predictor = kind.from_saved(content, dict(arrays))
     except (KeyError, TypeError, AttributeError) as error:
         raise damaged(folder, f"{INDEX} is incomplete ({error})") from None
+    saved = content.get("fingerprint") or _fingerprint_of(predictor, arrays)
+    object.__setattr__(predictor, "fingerprint", saved)
+    return predictor

@@ -23,7 +23,7 @@ def edit_index(folder, old, new):
     ("damage", "message"),
     [
         (
-            lambda folder: edit_index(folder, '"format_version": 1', '"format_version": 3'),
+            lambda folder: edit_index(folder, '"format_version": 1', '"format_version": 4'),
             "Upgrade",
         ),
         (lambda folder: edit_index(folder, '"step": ', '"step": 1'), "has been changed"),
@@ -55,11 +55,11 @@ def test_a_folder_of_other_files_is_not_written_to(model, tmp_path):
         model.save(tmp_path)
 
 
-def test_a_version_1_model_is_saved_again_as_version_2_with_the_same_answers(
+def test_a_version_1_model_is_saved_again_as_version_3_with_the_same_answers(
     model, history, tmp_path
 ):
     model.save(tmp_path)
-    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 3
     again = acssm_jax.load(tmp_path)
     assert repr(again) == repr(model)
     pd.testing.assert_frame_equal(*(m.forecast(history, "24h", "8h") for m in (model, again)))

@@ -12,9 +12,8 @@ import time
 from pathlib import Path
 
 import program
+import saved_models
 import surface
-
-import acssm_jax
 
 SMALL = {
     "epochs": 40,
@@ -62,9 +61,9 @@ def record(folder, scratch):
         "default_model": program.default_model(scratch),
         "run": record_run(folder / "killed", scratch),
     }
-    for kind in ("exact", "amortized"):
-        acssm_jax.fit(program.ponds(), id="pond", time="day", model=kind).save(folder / kind)
-        promised[kind] = program.saved_model(folder / kind)
+    for name in saved_models.SAMPLES:
+        saved_models.save(name, folder)
+        promised[name] = saved_models.answers(name, folder)
     for name, content in promised.items():
         write(folder / f"{name}.json", content)
 

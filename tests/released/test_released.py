@@ -11,13 +11,22 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+import acssm_jax
+
 HERE = Path(__file__).parent
 program = SimpleNamespace(**runpy.run_path(str(HERE / "program.py")))
 surface = SimpleNamespace(**runpy.run_path(str(HERE / "surface.py")))
+saved_models = SimpleNamespace(**runpy.run_path(str(HERE / "saved_models.py")))
 
 
-@pytest.fixture(params=["098f821"])
-def release(request):
+@pytest.fixture
+def release():
+    """The first release. Its results are promised by every later one."""
+    return HERE / "098f821"
+
+
+@pytest.fixture(params=["098f821", "4f95f43"])
+def any_release(request):
     return HERE / request.param
 
 
@@ -52,16 +61,16 @@ def test_a_lost_key_or_a_changed_value_is_a_break_and_a_new_key_is_none():
     ]
 
 
-def test_every_name_keeps_its_parameters_and_their_order(release):
-    assert_kept(release, "names", surface.names())
+def test_every_name_keeps_its_parameters_and_their_order(any_release):
+    assert_kept(any_release, "names", surface.names())
 
 
-def test_every_flag_is_there(release):
-    assert_kept(release, "flags", surface.command_flags(program.acssm))
+def test_every_flag_is_there(any_release):
+    assert_kept(any_release, "flags", surface.command_flags(program.acssm))
 
 
-def test_every_config_field_is_there(release):
-    assert_kept(release, "config_fields", surface.config_fields())
+def test_every_config_field_is_there(any_release):
+    assert_kept(any_release, "config_fields", surface.config_fields())
 
 
 def test_the_pure_functions_give_their_old_values(release):
@@ -80,6 +89,15 @@ def test_the_default_model_keeps_its_columns_and_keys(release, tmp_path):
 def test_a_saved_model_gives_its_old_forecast(release, kind, tmp_path):
     folder = shutil.copytree(release / kind, tmp_path / kind)
     assert_kept(release, kind, program.saved_model(folder))
+
+
+@pytest.mark.parametrize("name", saved_models.SAMPLES)
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_format_2_model_and_its_stream_answer_as_they_did(name, saved_again, tmp_path):
+    folder = shutil.copytree(HERE / "4f95f43", tmp_path / "samples")
+    if saved_again:
+        acssm_jax.load(folder / name).save(folder / name)
+    assert_kept(folder, name, saved_models.answers(name, folder))
 
 
 def test_the_command_gives_the_old_forecast_with_a_users_compiler(release, tmp_path, users_env):
