@@ -1,1 +1,5 @@
-"""Ragged series on the host: scaling, cycles, hiding, batching, baselines and scores."""
+"""Ragged series on the host, in NumPy.
+
+`ragged` is the container. `scaling` and `seasonality` measure series, `splits` and `masking` set
+tasks on them, `batching` pads those for a Flax model, and `baselines` answers them naively.
+"""

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.series.masking import Episode
-from acssm_jax.series.ragged import cycle_encoding
+from acssm_jax.series.seasonality import SEASON_TOLERANCE, fourier_features
 
 Guess = Float[np.ndarray, " query"]
 
 
-class History(NamedTuple):
+class ShownValues(NamedTuple):
     """One variable's shown values. Each query may read those from `start` to `stop`."""
 
     time: Float[np.ndarray, " value"]
@@ -24,42 +24,73 @@ class History(NamedTuple):
     stop: Int[np.ndarray, " query"]
 
 
-def last_value(history: History) -> Guess:
+def last_value(past: ShownValues) -> Guess:
     """The latest value up to the query."""
-    return np.where(history.split > history.start, history.value[history.split - 1], np.nan)
+    return np.where(past.split > past.start, past.value[past.split - 1], np.nan)
 
 
-def series_mean(history: History) -> Guess:
+def series_mean(past: ShownValues) -> Guess:
     """The mean of the series' values."""
-    sums = np.concatenate([[0], np.cumsum(history.value)])
-    count = history.stop - history.start
-    return (sums[history.stop] - sums[history.start]) / np.where(count, count, np.nan)
+    sums = np.concatenate([[0], np.cumsum(past.value)])
+    count = past.stop - past.start
+    return (sums[past.stop] - sums[past.start]) / np.where(count, count, np.nan)
 
 
-def linear(history: History) -> Guess:
+def linear(past: ShownValues) -> Guess:
     """A straight line between the neighbouring values, and the nearest one outside them."""
-    before = np.maximum(history.split - 1, history.start).clip(max=len(history.time) - 1)
-    after = np.minimum(history.split, history.stop - 1)
-    span = history.time[after] - history.time[before]
-    share = (history.query_time - history.time[before]) / np.where(span > 0, span, np.inf)
-    line = history.value[before] + share * (history.value[after] - history.value[before])
-    return np.where(history.stop > history.start, line, np.nan)
+    before = np.maximum(past.split - 1, past.start).clip(max=len(past.time) - 1)
+    after = np.minimum(past.split, past.stop - 1)
+    span = past.time[after] - past.time[before]
+    share = (past.query_time - past.time[before]) / np.where(span > 0, span, np.inf)
+    line = past.value[before] + share * (past.value[after] - past.value[before])
+    return np.where(past.stop > past.start, line, np.nan)
 
 
-def seasonal(period: float) -> Callable[[History], Guess]:
+def _first_from(
+    past: ShownValues, wanted: Float[np.ndarray, " query"]
+) -> Int[np.ndarray, " query"]:
+    """Each query's first readable value at or after `wanted`, by bisection; else its `split`."""
+    low, high = past.start, past.split
+    while (searching := low < high).any():
+        middle = (low + high) // 2
+        early = past.time.take(middle, mode="clip") < wanted
+        low = np.where(searching & early, middle + 1, low)
+        high = np.where(searching & ~early, middle, high)
+    return low
+
+
+def seasonal_naive(season: float, step: float) -> Callable[[ShownValues], Guess]:
+    """The latest value that lies a whole number of seasons before the query, or NaN."""
+
+    def guess(past: ShownValues) -> Guess:
+        last = np.maximum(past.split - 1, 0)
+        # Months and years vary in length, so a lead may pass a whole season by a little.
+        seasons = np.ceil((past.query_time - past.time[last] - step / 4) / season)
+        wanted = past.query_time - np.maximum(seasons, 1) * season
+        after = np.minimum(_first_from(past, wanted), last)
+        before = np.clip(after - 1, past.start, last)
+        closer = abs(past.time[before] - wanted) < abs(past.time[after] - wanted)
+        nearest = np.where(closer, before, after)
+        near = abs(past.time[nearest] - wanted) <= max(SEASON_TOLERANCE * season, step / 2)
+        return np.where(near & (past.split > past.start), past.value[nearest], np.nan)
+
+    return guess
+
+
+def harmonic_regression(period: float) -> Callable[[ShownValues], Guess]:
     """Least squares on a constant and the first two harmonics of `period`."""
 
     def design(time: Float[np.ndarray, " row"]) -> Float[np.ndarray, "row 5"]:
-        return np.column_stack([np.ones(len(time)), cycle_encoding(time, (period, period / 2))])
+        return np.column_stack([np.ones(len(time)), fourier_features(time, (period, period / 2))])
 
-    def fit(history: History) -> Guess:
-        guess = np.full(len(history.start), np.nan)
-        shown, asked = design(history.time), design(history.query_time)
-        changes = np.diff(history.start, prepend=-1) | np.diff(history.stop, prepend=-1)
+    def fit(past: ShownValues) -> Guess:
+        guess = np.full(len(past.start), np.nan)
+        shown, asked = design(past.time), design(past.query_time)
+        changes = np.diff(past.start, prepend=-1) | np.diff(past.stop, prepend=-1)
         for queries in np.split(np.arange(len(guess)), np.flatnonzero(changes))[1:]:
-            rows = slice(history.start[queries[0]], history.stop[queries[0]])
+            rows = slice(past.start[queries[0]], past.stop[queries[0]])
             if rows.stop - rows.start >= shown.shape[1]:
-                weights = np.linalg.lstsq(shown[rows], history.value[rows], rcond=None)[0]
+                weights = np.linalg.lstsq(shown[rows], past.value[rows], rcond=None)[0]
                 guess[queries] = asked[queries] @ weights
         return guess
 
@@ -67,7 +98,7 @@ def seasonal(period: float) -> Callable[[History], Guess]:
 
 
 def naive(
-    method: Callable[[History], Guess],
+    method: Callable[[ShownValues], Guess],
     episode: Episode,
     values: Float[np.ndarray, "row variable"],
     fallback: Float[np.ndarray, " variable"],
@@ -83,5 +114,8 @@ def naive(
         if len(rows):
             shown = series.time[rows], values[rows, variable].astype(np.float64)
             places = (np.searchsorted(rows, bound) for bound in bounds)
-            guess[:, variable] = method(History(*shown, series.time[asked], *places))
+            guess[:, variable] = method(ShownValues(*shown, series.time[asked], *places))
     return np.where(np.isnan(guess), fallback, guess)
+
+
+History, seasonal = ShownValues, harmonic_regression  # ALIAS

@@ -1,4 +1,8 @@
-"""Episodes: which values a model is shown, and which it is asked for."""
+"""Masking: which values a model is shown, and which it is asked for.
+
+An `Episode` is the task that a Flax model reads. `random_gaps` and `random_outages` draw the cells
+to mask, as values go missing in life.
+"""
 
 import dataclasses
 import functools
@@ -7,7 +11,16 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.series.ragged import Series
+from acssm_jax.series.ragged import Ragged, Series, ranges
+
+# `random_gaps` masks up to these shares of a series: whole rows, single cells, and one outage.
+MOST_ROW_SHARE, MOST_CELL_SHARE, MOST_OUTAGE_SHARE = 0.25, 0.1, 0.25
+# Its outage strikes each variable with one of these chances.
+OUTAGE_CHANCES = (0.3, 1.0)
+# `random_outages` masks these shares of the rows: singly, and in outages.
+SINGLE_SHARE, OUTAGE_SHARE = 0.07, 0.1
+# The chance that it masks a short series' start, and that it masks its end.
+EDGE_CHANCE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,35 +107,35 @@ def split_rows(
     return Episode(series, series.observed & shown[:, None], rows, np.ones(len(rows)))
 
 
-def hide_nothing(series: Series) -> Episode:
+def mask_nothing(series: Series) -> Episode:
     """Show every row, and ask for every row."""
     every = np.ones(len(series.time), bool)
     return split_rows(series, every, every)
 
 
-def hide_from(series: Series, cut: Float[np.ndarray, " series"]) -> Episode:
-    """Hide each series from its `cut` time on."""
+def mask_from(series: Series, cut: Float[np.ndarray, " series"]) -> Episode:
+    """Mask each series from its `cut` time on."""
     early = series.time < cut[series.owner]
     return split_rows(series, early, ~early)
 
 
-def hide_half(series: Series, rng: np.random.Generator) -> Episode:
-    """Hide a random half of each series' times, rounded down."""
+def mask_half(series: Series, rng: np.random.Generator) -> Episode:
+    """Mask a random half of each series' times, rounded down."""
     order = np.argsort(series.owner + rng.random(len(series.time)))
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order)) - series.offsets[series.owner]
-    hidden = rank < series.lengths[series.owner] // 2
-    return split_rows(series, ~hidden, hidden)
+    masked = rank < series.lengths[series.owner] // 2
+    return split_rows(series, ~masked, masked)
 
 
-def hide_cells(series: Series, hidden: Bool[np.ndarray, "row variable"]) -> Episode:
-    """Hide single values, and ask for those alone."""
-    rows = np.flatnonzero(hidden.any(axis=1))
-    shown, weight = series.observed & ~hidden, np.ones(len(rows))
-    return Episode(series, shown, rows, weight, counted=hidden[rows], room=series.lengths)
+def mask_cells(series: Series, masked: Bool[np.ndarray, "row variable"]) -> Episode:
+    """Mask single values, and ask for those alone."""
+    rows = np.flatnonzero(masked.any(axis=1))
+    shown, weight = series.observed & ~masked, np.ones(len(rows))
+    return Episode(series, shown, rows, weight, counted=masked[rows], room=series.lengths)
 
 
-def hide_around(
+def mask_around(
     series: Series, cut: Float[np.ndarray, " series"], spread: float, rng: np.random.Generator
 ) -> Episode:
     """Forecast each row from an origin of its own, within `spread` of its series' `cut`.
@@ -136,7 +149,7 @@ def hide_around(
     origin = rng.uniform(earliest[asked], latest)
     # A row is after only some of the origins, and counts by their share.
     weight = (latest - earliest[asked]) / (2 * spread)
-    horizon = series.count_through(series.owner[asked], origin, inclusive=False)
+    horizon = series.rows_before(series.owner[asked], origin)
     return dataclasses.replace(episode, weight=weight, horizon=horizon)
 
 
@@ -155,6 +168,52 @@ def perturb(
 
 
 def ask_everywhere(episode: Episode) -> Episode:
-    """Ask for the shown rows as well as the hidden ones."""
+    """Ask for the shown rows as well as the masked ones."""
     rows = len(episode.series.time)
     return Episode(episode.series, episode.shown, np.arange(rows), np.ones(rows))
+
+
+def random_gaps(series: Series, rng: np.random.Generator) -> Bool[np.ndarray, "row variable"]:
+    """Observed cells to mask in short windows, each of which loses its own share of them."""
+    owner, (rows, variables) = series.owner, series.values.shape
+    row_share, cell_share, length, place = rng.random((4, len(series)))
+    masked = (rng.random(rows) < MOST_ROW_SHARE * row_share[owner])[:, None]
+    single = rng.random((rows, variables), np.float32) < MOST_CELL_SHARE * cell_share[owner, None]
+    masked = masked | single
+    length = length**2 * series.lengths * MOST_OUTAGE_SHARE
+    into = series.position - (place * (series.lengths - length))[owner]
+    failed = rng.random((len(series), variables)) < rng.choice(OUTAGE_CHANCES, (len(series), 1))
+    masked |= ((into >= 0) & (into < length[owner]))[:, None] & failed[owner]
+    return masked & series.observed
+
+
+def random_outages(
+    series: Ragged, longest: Float[np.ndarray, " series"], share: float, rng: np.random.Generator
+) -> Bool[np.ndarray, " row"]:
+    """Rows to mask in series of any length: single ones, outages, and a series' start or end.
+
+    The outages' lengths are log-uniform from 2 rows to `longest`. `share` scales every chance.
+    """
+    masked = rng.random(len(series.time)) < share * SINGLE_SHARE
+    first, stop = series.offsets[:-1], series.offsets[1:]
+
+    def lengths(owner: Int[np.ndarray, " n"], least: float) -> Int[np.ndarray, " n"]:
+        drawn = least * (longest[owner] / least) ** rng.random(len(owner))
+        return np.minimum(drawn.round().astype(int), series.lengths[owner])
+
+    # The mean of a log-uniform length. Its lower end is a little below 2, as `longest` may be 2.
+    mean_length = (longest - 1.99) / np.log(longest / 1.99)
+    chance = share * OUTAGE_SHARE / mean_length[series.owner]
+    starts = np.flatnonzero(rng.random(len(masked)) < chance)
+    owner = series.owner[starts]
+    masked[ranges(starts, np.minimum(starts + lengths(owner, 2), stop[owner]))] = True
+    # Long series have few edges for their rows, so they lose them more often.
+    chance = share * EDGE_CHANCE * np.sqrt(longest / 2)
+    heads, tails = (np.flatnonzero(rng.random(len(series)) < chance) for _ in range(2))
+    masked[ranges(first[heads], first[heads] + lengths(heads, 0.6))] = True
+    masked[ranges(stop[tails] - lengths(tails, 0.6), stop[tails])] = True
+    return masked
+
+
+hide_nothing, hide_from, hide_half = mask_nothing, mask_from, mask_half  # ALIAS
+hide_cells, hide_around = mask_cells, mask_around  # ALIAS

@@ -51,13 +51,13 @@ def test_a_batch_is_what_the_padded_grid_gives_and_holds_no_hidden_value(make_se
 
 def test_steps_stay_exact_at_times_that_float32_cannot_hold(make_series):
     series = make_series([1.7e9 + np.array([0, 1, 3])], [[1, 2, 3]])
-    batch = batching.assemble(masking.hide_nothing(series), np.array([0]), (3, 3))
+    batch = batching.assemble(masking.mask_nothing(series), np.array([0]), (3, 3))
     assert batch.context.dt[0, 1:].tolist() == [1, 2]
 
 
 def test_a_forecast_from_a_random_origin_never_reads_its_own_row(make_series):
     series = make_series([np.arange(30)] * 20, [np.arange(30)] * 20)
-    episode = masking.hide_around(series, np.full(20, 15.0), 10, np.random.default_rng(0))
+    episode = masking.mask_around(series, np.full(20, 15.0), 10, np.random.default_rng(0))
     batch = batching.assemble(episode, np.arange(20), (30, 30))
     asked = batch.answers.weights[..., 0] > 0
     assert (batch.queries.since[asked] >= 1).all() and not batch.queries.until.any()
@@ -66,7 +66,7 @@ def test_a_forecast_from_a_random_origin_never_reads_its_own_row(make_series):
 
 def test_thinning_keeps_each_series_weight(make_series):
     series = make_series([np.arange(40), np.arange(3)], [np.ones(40), np.ones(3)])
-    episode = masking.hide_nothing(series).thinned(8, np.random.default_rng(0))
+    episode = masking.mask_nothing(series).thinned(8, np.random.default_rng(0))
     assert episode.sizes[:, 1].tolist() == [8, 3]
     assert np.bincount(series.owner[episode.asked], episode.weight).tolist() == [40, 3]
 
@@ -74,7 +74,7 @@ def test_thinning_keeps_each_series_weight(make_series):
 def test_thinning_by_importance_is_unbiased_and_always_keeps_what_matters_most(make_series):
     series = make_series([np.arange(5)] * 2000, [np.ones(5)] * 2000)
     importance = np.tile([0, 1, 1, 2, 12], 2000)
-    episode = masking.hide_nothing(series).thinned_by(importance, 2, np.random.default_rng(0))
+    episode = masking.mask_nothing(series).thinned_by(importance, 2, np.random.default_rng(0))
     assert episode.sizes[:, 1].max() == 2
     assert np.bincount(episode.asked % 5)[[0, 4]].tolist() == [0, 2000]
     weights = np.bincount(episode.asked % 5, episode.weight) / 2000

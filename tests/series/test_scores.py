@@ -36,7 +36,7 @@ def test_baselines_read_only_their_own_series_shown_values(make_series, method, 
 def test_the_seasonal_baseline_continues_two_harmonics(make_series):
     time = np.arange(40.0)
     values = 3 + np.sin(2 * np.pi * time / 13) + 2 * np.cos(4 * np.pi * time / 13)
-    episode = masking.hide_from(make_series([time], [values]), np.array([20.0]))
+    episode = masking.mask_from(make_series([time], [values]), np.array([20.0]))
     guess = baselines.naive(baselines.seasonal(13), episode, values[:, None], np.zeros(1))
     np.testing.assert_allclose(guess[:, 0], values[20:], atol=1e-5)
 
