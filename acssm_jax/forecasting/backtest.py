@@ -12,7 +12,7 @@ from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size
 from acssm_jax.forecasting.evaluation import Scored, score_task
 from acssm_jax.forecasting.naive import DAY, season_of, seasonal_naive
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.forecasting.predictor import Asked, Predictor
+from acssm_jax.forecasting.predictor import Asked, Predictor, either
 from acssm_jax.forecasting.queries import length_of, some_rows
 from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.series import baselines
@@ -97,7 +97,7 @@ def _forecast_from(
     asked_series, index = np.unique(owner, return_inverse=True)
     past = np.arange(len(series.time)) <= origin[series.owner]
     history = some_rows(table, past & np.isin(series.owner, asked_series))
-    outlook = predictor.outlook(
+    outlook = either(predictor, "forecast", "outlook")(
         history, Asked(history, index, series.time[rows], table.known[rows])
     )
 

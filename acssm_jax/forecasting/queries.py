@@ -11,7 +11,7 @@ from acssm_jax import tables
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.checks import check_size, no_history
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.forecasting.predictor import Asked, Predictor
+from acssm_jax.forecasting.predictor import Asked, Predictor, either
 from acssm_jax.forecasting.reading import read_times
 from acssm_jax.forecasting.results import Answer
 from acssm_jax.series.ragged import offsets_of
@@ -32,7 +32,7 @@ class Question(NamedTuple):
     def put_to(self, predictor: Predictor) -> Answer:
         """Have a model answer, and tell the user its notes."""
         check_size(predictor.schema, len(self.asked.time))
-        outlook = predictor.outlook(self.history, self.asked)
+        outlook = either(predictor, "forecast", "outlook")(self.history, self.asked)
         tell(outlook.notes)
         return Answer(predictor, outlook, self.wanted)
 

@@ -99,7 +99,8 @@ class Answer:
         """A label gets a row too, and two more columns."""
         schema, distribution = self.predictor.schema, self.outlook.distribution
         names, quantiles = output_names(schema), self.quantiles(levels)
-        cells = {"mean": distribution.mean()[self.wanted], "std": distribution.std()[self.wanted]}
+        moments = {"mean": distribution.mean, "std": distribution.std}
+        cells = {name: (x() if callable(x) else x)[self.wanted] for name, x in moments.items()}
         cells |= {level_name(level): quantiles[..., k] for k, level in enumerate(levels)}
         if schema.classes:
             names.append(str(schema.columns.target))
