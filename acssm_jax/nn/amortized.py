@@ -33,7 +33,7 @@ def check_length(rows: int) -> None:
         )
 
 
-class Latent(NamedTuple):
+class SteeredSDE(NamedTuple):
     """The steered SDE. Its `moments` and `steering` have a first row for the origin."""
 
     encoded: Float[Array, "batch row dim"]
@@ -62,7 +62,8 @@ class AmortizedModel(nn.Module):
         control_weight: the weight of the control cost in the loss; 1 in the ELBO.
         potential_weight: the weight of the potential term; 1 in the ELBO.
         training_samples: the latent samples that a loss averages over.
-        evaluation_samples: those that a prediction averages over.
+        evaluation_samples: those that a prediction averages over, in antithetic pairs. With 1 it
+            decodes the latent mean.
         dtype: "float32", or "bfloat16" for the networks. The scan stays in float32.
 
     Example:
@@ -98,6 +99,9 @@ class AmortizedModel(nn.Module):
     def setup(self) -> None:
         if self.scheme not in ("history", "full"):
             raise InputError(f"scheme is {self.scheme!r}; use 'history' or 'full'")
+        for name in ("training_samples", "evaluation_samples"):
+            if getattr(self, name) < 1:
+                raise InputError(f"{name} is {getattr(self, name)}; give 1 or more")
         self.vector_encoder = MLPEncoder(self.width, self.encoder_depth, self.dtype)
         self.image_encoder = ConvEncoder(self.width, dtype=self.dtype)
         causal = self.scheme == "history"
@@ -119,16 +123,27 @@ class AmortizedModel(nn.Module):
             The predictive distribution at each query.
 
         Raises:
-            InputError: if `scheme` is unknown, or a series is longer than `LONGEST_SERIES`.
+            InputError: if a field is out of range, or a series is longer than `LONGEST_SERIES`.
         """
-        half = jax.random.normal(jax.random.key(0), (2, self.evaluation_samples // 2, self.width))
-        draws = jnp.concatenate([half, -half], axis=1)[:, :, None, None]
+        draws = self._fixed_draws()[:, :, None, None]
         means, log_std, logits = self._decode_draws(self._steer(context), queries, draws)
         mean, sample_var = means.mean(axis=0), means.var(axis=0)
         std = jnp.sqrt(sample_var + jnp.exp(2 * log_std).mean(axis=0))
         quantiles = jnp.stack([mean + score * std for score in NORMAL_SCORES], axis=-1)
         probabilities = nn.softmax(logits).mean(axis=0) if self.classes else logits[0]
         return Prediction(mean, quantiles, sample_var, probabilities)
+
+    def latents(self, context: Context, queries: Queries) -> Moments:
+        """Give the law of the latent state, in the eigenbasis, where coordinates are independent.
+
+        Args:
+            context: what was observed.
+            queries: the times to look at.
+
+        Returns:
+            The mean and the variance, each of shape `(batch, query, width)`.
+        """
+        return self._moments_at(self._steer(context), queries)
 
     def loss(
         self, context: Context, queries: Queries, answers: Answers
@@ -143,13 +158,13 @@ class AmortizedModel(nn.Module):
         Returns:
             Each series' `loss`, and its `data`, `control` and `potential` terms, unweighted.
         """
-        latent = self._steer(context)
+        sde = self._steer(context)
         draws = self._noise(queries.seen.shape[1], 2, self.training_samples)
-        means, log_std, logits = self._decode_draws(latent, queries, draws)
+        means, log_std, logits = self._decode_draws(sde, queries, draws)
         data = likelihoods.gaussian_loss(means, log_std, answers)
         data += likelihoods.categorical_loss(logits, answers)
-        control = self._control_cost(latent, context, queries)
-        potential = self._potential_cost(latent, context)
+        control = self._control_cost(sde, context, queries)
+        potential = self._potential_cost(sde, context)
         loss = data + self.control_weight * control + self.potential_weight * potential
         return {"loss": loss, "data": data, "control": control, "potential": potential}
 
@@ -167,25 +182,32 @@ class AmortizedModel(nn.Module):
         Returns:
             The outputs along each path, with the likelihood's noise.
         """
-        latent = self._steer(context)
+        sde = self._steer(context)
         time = take_rows(jnp.pad(context.time, ((0, 0), (1, 0))), queries.seen) + queries.since
         dt = jnp.maximum(jnp.diff(time, prepend=0), 0) * self.time_scale
         driver = jnp.pad(queries.seen, ((0, 0), (1, 0)))[:, :-1]
-        decay, control, _ = (take_rows(x, driver) for x in latent.steering)
-        initial = Moments(latent.moments.mean[:, 0], latent.moments.var[:, 0])
+        decay, control, _ = (take_rows(x, driver) for x in sde.steering)
+        initial = Moments(sde.moments.mean[:, 0], sde.moments.var[:, 0])
         nothing = Potentials(jnp.zeros_like(control), jnp.zeros_like(control))
         path_key, emission_key, noise_key = jax.random.split(key, 3)
         paths = sample_paths(path_key, condition(dt, decay, control, initial, nothing), num_samples)
         draws = jax.random.normal(emission_key, paths.shape)
-        means, log_std, _ = self._decode(latent, queries, paths, draws)
+        means, log_std, _ = self._decode(sde, queries, paths, draws)
         return means + jnp.exp(log_std) * jax.random.normal(noise_key, means.shape)
+
+    def _fixed_draws(self) -> Float[Array, "2 sample dim"]:
+        """Evaluation's draws, for the state and for the potential. Their mean is exactly zero."""
+        if self.evaluation_samples == 1:
+            return jnp.zeros((2, 1, self.width))
+        half = jax.random.normal(jax.random.key(0), (2, self.evaluation_samples // 2, self.width))
+        return jnp.concatenate([half, -half], axis=1)
 
     def _noise(self, rows: int, *shape: int) -> Float[Array, "*shape 1 row dim"]:
         """Training draws, which all series share, and whose first rows padding does not change."""
         draws = jax.random.normal(self.make_rng("noise"), (rows, *shape, 1, self.width))
         return jnp.moveaxis(draws, 0, -2)
 
-    def _steer(self, context: Context) -> Latent:
+    def _steer(self, context: Context) -> SteeredSDE:
         check_length(context.time.shape[1])
         present = context.present
         time, dt = (jnp.where(present, x, 0) * self.time_scale for x in (context.time, context.dt))
@@ -200,48 +222,51 @@ class AmortizedModel(nn.Module):
         # An interval is driven by the summary at its start, so asking inside it changes nothing.
         moments = moments_scan(dt, steering.decay[:, :-1], steering.control[:, :-1], initial)
         moments = jax.tree.map(prepend, initial, moments)
-        return Latent(encoded.astype(jnp.float32), moments, steering, emission)
+        return SteeredSDE(encoded.astype(jnp.float32), moments, steering, emission)
+
+    def _moments_at(self, sde: SteeredSDE, queries: Queries) -> Moments:
+        decay, control, _ = (take_rows(x, queries.seen) for x in sde.steering)
+        start = jax.tree.map(lambda x: take_rows(x, queries.seen), sde.moments)
+        return transition(queries.since * self.time_scale, decay, control).apply(start)
 
     def _decode_draws(
-        self, latent: Latent, queries: Queries, draws: Float[Array, "2 sample 1 #query dim"]
+        self, sde: SteeredSDE, queries: Queries, draws: Float[Array, "2 sample 1 #query dim"]
     ) -> tuple[Array, Array, Array]:
-        decay, control, _ = (take_rows(x, queries.seen) for x in latent.steering)
-        start = jax.tree.map(lambda x: take_rows(x, queries.seen), latent.moments)
-        mean, var = transition(queries.since * self.time_scale, decay, control).apply(start)
+        mean, var = self._moments_at(sde, queries)
         states = mean[None] + jnp.sqrt(var[None]) * draws[0]
-        return self._decode(latent, queries, states, draws[1])
+        return self._decode(sde, queries, states, draws[1])
 
     def _decode(
         self,
-        latent: Latent,
+        sde: SteeredSDE,
         queries: Queries,
         states: Float[Array, "sample batch query dim"],
         draws: Float[Array, "sample #batch #query dim"],
     ) -> tuple[Array, Array, Array]:
         """Pass sampled states through the potential and the decoder: means, log stds, logits."""
-        offset = take_rows(latent.steering.offset, queries.seen)[None]
-        noise = jnp.sqrt(latent.emission.var)[None, None, None] * draws
-        decoded = self.decoder(states, latent.emission.matrix, [offset, noise], queries.covariates)
+        offset = take_rows(sde.steering.offset, queries.seen)[None]
+        noise = jnp.sqrt(sde.emission.var)[None, None, None] * draws
+        decoded = self.decoder(states, sde.emission.matrix, [offset, noise], queries.covariates)
         logits, means, log_std = jnp.split(decoded, [self.classes, self.classes + self.outputs], -1)
         if self.noise_std:
             return means, jnp.full((1, 1, 1, 1), jnp.log(self.noise_std)), logits
         return means, jnp.maximum(log_std, -5), logits
 
     def _control_cost(
-        self, latent: Latent, context: Context, queries: Queries
+        self, sde: SteeredSDE, context: Context, queries: Queries
     ) -> Float[Array, " batch"]:
         """Half the integral of the squared control, up to the last observation or query."""
         count = context.present.sum(axis=1, keepdims=True)
         tail = jnp.where(queries.seen == count, queries.since, 0).max(axis=1, keepdims=True)
         dt = jnp.pad(jnp.where(context.present, context.dt, 0), ((0, 0), (0, 1)))
         dt = jnp.where(jnp.arange(dt.shape[1])[None] == count, tail, dt) * self.time_scale
-        return 0.5 * (dt * (latent.steering.control**2).sum(axis=-1)).sum(axis=1)
+        return 0.5 * (dt * (sde.steering.control**2).sum(axis=-1)).sum(axis=1)
 
-    def _potential_cost(self, latent: Latent, context: Context) -> Float[Array, " batch"]:
+    def _potential_cost(self, sde: SteeredSDE, context: Context) -> Float[Array, " batch"]:
         """The expected negative log potential of the encoded rows, in closed form."""
-        matrix, var = latent.emission.matrix, latent.emission.var[None, None]
-        mean = affine(latent.moments.mean[:, 1:], matrix) + latent.steering.offset[:, 1:]
-        error = (jax.lax.stop_gradient(latent.encoded) - mean) ** 2
-        spread = latent.moments.var[:, 1:] * (matrix**2 / var).sum(axis=-1, keepdims=True).mT
+        matrix, var = sde.emission.matrix, sde.emission.var[None, None]
+        mean = affine(sde.moments.mean[:, 1:], matrix) + sde.steering.offset[:, 1:]
+        error = (jax.lax.stop_gradient(sde.encoded) - mean) ** 2
+        spread = sde.moments.var[:, 1:] * (matrix**2 / var).sum(axis=-1, keepdims=True).mT
         cost = 0.5 * (error / var + spread + jnp.log(2 * jnp.pi * var)).sum(axis=-1)
         return jnp.where(context.present, cost, 0).sum(axis=1)

@@ -2,7 +2,7 @@
 
 A batch keeps what was observed (`Context`) apart from what is asked (`Queries`). The scans run
 over the context alone, and each query is answered from the context rows on either side of it. So
-no query can change the answer to another, and a hidden value has no way into the input.
+no query can change the answer to another, and a masked value has no way into the input.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -109,7 +109,7 @@ class Prediction(NamedTuple):
     Example:
         >>> quantiles = np.array([[[-2.3, -1.6, -0.7, 0.0, 0.7, 1.6, 2.3]]])
         >>> prediction = Prediction(np.zeros((1, 1)), quantiles, np.zeros((1, 1)), np.zeros((1, 0)))
-        >>> prediction.quantiles[0, 0, [1, -2]].tolist()  # the 90% band
+        >>> prediction.quantiles[0, 0, [1, -2]].tolist()  # the 90% interval
         [-1.6, 1.6]
     """
 
@@ -160,7 +160,8 @@ def from_grid(
     Whatever lies in padding or behind a false `observed`, NaN included, is ignored.
 
     Args:
-        time: counts from an origin of zero, and rises strictly outside padding.
+        time: rises strictly outside padding. The latent state starts at zero, or at the series'
+            first observation if that is earlier. A query before then gets the initial state.
         values: the variables, or an image, at each time.
         observed: one flag for each variable, or one for a whole image.
         padding: which times are not part of their series; by default none.
@@ -185,10 +186,13 @@ def from_grid(
     order = jnp.argsort(~present, axis=1, stable=True)
     stamps = take_rows(time, order)
     from_origin = jnp.pad(stamps, ((0, 0), (1, 0)))
-    dt = jnp.where(take_rows(present, order), jnp.diff(from_origin), 0)
+    # A step back from the origin would run the dynamics in reverse, where they explode.
+    dt = jnp.diff(from_origin)
+    dt = jnp.where(take_rows(present, order) & (dt >= 0), dt, 0)
     context = Context(stamps, dt, *(take_rows(x, order) for x in (values, observed, covariates)))
 
     seen = jnp.cumsum(present, axis=1)
-    since = jnp.where(padding, 0, time - take_rows(from_origin, seen))
+    since = time - take_rows(from_origin, seen)
+    since = jnp.where(padding | (since < 0), 0, since)
     until = jnp.where((seen < seen[:, -1:]) & ~padding, take_rows(stamps, seen) - time, 0)
     return context, Queries(seen, since, until, covariates)

@@ -129,6 +129,22 @@ class ExactModel(nn.Module):
         """
         return self._predict(self.tracks(context), queries)
 
+    def latents(self, context: Context, queries: Queries) -> Moments:
+        """Give the posterior of the latent state: filtered under "history", smoothed under "full".
+
+        Args:
+            context: what was observed.
+            queries: the times to look at.
+
+        Returns:
+            The mean and the variance, each of shape `(batch, query, coordinate)`. The coordinates
+            are in the order of `tracks`; a track that rotates gives its real parts, then its
+            imaginary ones.
+        """
+        tracks = [x.at(queries, smooth=self.scheme == "full") for x in self.tracks(context)]
+        parts = [Moments(mean, track.var) for track in tracks for mean in real_parts(track.mean)]
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays, axis=-1), *parts)
+
     def loss(
         self, context: Context, queries: Queries, answers: Answers
     ) -> dict[str, Float[Array, " batch"]]:

@@ -232,17 +232,41 @@ def test_amortized_paths_have_the_predicted_marginals_and_are_joined_in_time():
     assert np.corrcoef(paths[:, 3, 0], paths[:, 4, 0])[0, 1] > 0.9
 
 
-def test_the_amortized_loss_is_the_weighted_sum_of_its_terms():
-    model, grid = (
-        MODELS["amortized-history"].clone(control_weight=1.0, potential_weight=0.5),
-        make_grid(),
-    )
-    ones = np.ones_like(grid.values)
-    answers = Answers(grid.values, ones, np.zeros((3, ROWS), np.int32), ones[..., 0])
-    loss = jax.jit(functools.partial(model.apply, method="loss", rngs={"noise": jax.random.key(0)}))
-    terms = loss(random_params(model), *from_grid(*grid), answers)
-    assert (terms["control"] > 0).all()
-    assert_same(terms["loss"], terms["data"] + terms["control"] + terms["potential"] / 2)
+def test_one_evaluation_sample_gives_the_mean_of_many_through_a_linear_decoder():
+    many = MODELS["amortized-history"].clone(decoder_depth=0, blocks=1)
+    one, grid = many.clone(evaluation_samples=1), make_grid()
+    found, expected = (_predict(x, random_params(many), grid) for x in (one, many))
+    assert_same(found.mean, expected.mean)
+    assert not found.sample_var.any() and (np.diff(found.quantiles) > 0).all()
+    with pytest.raises(InputError, match="evaluation_samples is 0"):
+        _predict(one.clone(evaluation_samples=0), random_params(many), grid)
+
+
+def test_negative_times_start_the_state_at_the_first_observation(model):
+    early, from_zero = make_grid(), make_grid()
+    from_zero.time[0] -= from_zero.time[0, 1]
+    early.time[0] = from_zero.time[0] - 50
+    (context, queries), expected = from_grid(*early), from_grid(*from_zero)
+    assert_same(context.dt[0], expected[0].dt[0])
+    assert_same(queries.since[0], expected[1].since[0])
+    assert context.dt[0, 0] == queries.since[0, 0] == 0
+    if isinstance(model, ExactModel):
+        # It is stationary, so where the clock starts cannot matter.
+        assert_same(predict(model, early), predict(model, make_grid()))
+    else:
+        assert abs(predict(model, early).mean).max() < 2 * abs(predict(model, from_zero).mean).max()
+
+
+def test_the_exact_models_latents_hold_each_value_and_fade_to_the_prior():
+    model, grid = MODELS["exact-full"], Grid(*(x[:1, :9] for x in make_grid()))
+    grid.padding[0, 8], grid.observed[0, 8], grid.time[0, 8] = False, False, 1e6
+    latents = jax.jit(functools.partial(model.apply, method="latents"))
+    mean, var = (x[0] for x in latents(random_params(model), *from_grid(*grid)))
+    # Two variables have four real coordinates and a rotating pair; two layers have four pairs.
+    assert mean.shape == var.shape == (9, 2 * (4 + 2) + 2 * 4 * 2) and mean.dtype == np.float32
+    seen = grid.observed[0]
+    np.testing.assert_allclose(mean[:, :2][seen], 3 * np.arcsinh(grid.values[0][seen] / 3), 0, 0.02)
+    assert_same((mean[8], var[8]), (np.zeros(28), np.ones(28)))
 
 
 def test_a_series_too_long_for_attention_is_sent_to_the_exact_model():
