@@ -120,6 +120,8 @@ def saved_model(folder):
         live = model.stream()
         live.update(history)
         found |= {"stream": cells(live.predict(at=at)), "impute": cells(model.impute(history))}
+    else:
+        found["impute"] = cells(model.impute(history))
     return found
 
 
