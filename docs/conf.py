@@ -23,26 +23,19 @@ OTHER_PUBLIC_NAMES = {
     "acssm_jax.tables": ["Columns", "read_table"],
     "experiments.configs.common": ["base_config"],
 }
-# The sidebar. A page in docs/ that is not named here goes to the end of "Research".
+# The sidebar. A page that is not named here goes to the end of its folder's part.
 SECTIONS = {
-    "Tables": [
-        "docs/tables",
-        "docs/reading-tables",
-        "docs/table-model",
-        "docs/gaps",
-        "docs/outcomes",
-        "docs/comparison",
-    ],
-    "Examples": ["docs/examples", "docs/generated/examples/*"],
-    "Reference": ["docs/api", "docs/generated/reference/*"],
-    "Research": ["docs/theory", "docs/models", "docs/experiments", "docs/data", "docs/*"],
-    "Project": ["CONTRIBUTING"],
+    "Getting started": ["docs/getting-started", "docs/generated/examples/*"],
+    "How-to guides": ["docs/how-to/reproduce-the-paper", "docs/how-to/forecast", "docs/how-to/*"],
+    "Explanations": ["docs/explanations/scans", "docs/explanations/*"],
+    "Reference": ["docs/reference/api", "docs/generated/reference/*", "docs/reference/*"],
+    "Project": ["CHANGELOG", "CONTRIBUTING"],
 }
 
 project = html_title = "acssm-jax"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**"]
 exclude_patterns = [".*", "build", "runs"]
 default_role = "literal"
 myst_heading_anchors = 3

@@ -53,9 +53,9 @@ def _ours(row: Task | ContestScore, runs: list[Run]) -> str:
     return f"{text} ({len(runs)} seed{'s' * (len(runs) > 1)})"
 
 
-def _in_band(runs: list[Run]) -> str:
-    bands = [run["test"]["coverage_90"] for run in runs if "coverage_90" in run["test"]]
-    return f"{statistics.mean(bands):.1%}" if bands else ""
+def _coverage(runs: list[Run]) -> str:
+    shares = [run["test"]["coverage_90"] for run in runs if "coverage_90" in run["test"]]
+    return f"{statistics.mean(shares):.1%}" if shares else ""
 
 
 def _minutes(runs: list[Run]) -> str:
@@ -81,16 +81,16 @@ def table(runs: list[Run]) -> str:
         >>> print(table(read_runs())[:32])
         | `paper` protocol | The paper |
     """
-    ours = [x for model in MODELS for x in (f"`{model}`", "in band", "minutes")]
+    ours = [x for model in MODELS for x in (f"`{model}`", "coverage", "minutes")]
     blocks = []
-    for protocol, theirs in (("paper", ["The paper", "Its best rival"]), ("strict", [])):
+    for protocol, theirs in (("paper", ["The paper", "Its best baseline"]), ("strict", [])):
         rows = []
         for task in TASKS:
             if found := _runs_of(runs, task, protocol=protocol):
                 row = [task.title, *[task.paper, task.rival][: len(theirs)], _naive(task, found)]
                 for model in MODELS:
                     own = _runs_of(found, task, model=model)
-                    row += [_ours(task, own), _in_band(own), _minutes(own)]
+                    row += [_ours(task, own), _coverage(own), _minutes(own)]
                 rows.append(row)
         blocks.append(_markdown([f"`{protocol}` protocol", *theirs, "Naive", *ours], rows))
     return "\n".join(filter(None, blocks))
@@ -110,12 +110,14 @@ def contest_table(runs: list[Run]) -> str:
         ''
     """
     rows = [
-        [row.title, _naive(row, own), "; ".join(row.published), _ours(row, own), _in_band(own)]
+        [row.title, _naive(row, own), "; ".join(row.published), _ours(row, own), _coverage(own)]
         for row in CONTEST_SCORES
         if (own := _runs_of(runs, row))
     ]
     notes = sorted({f"\n{run['task']}: {run['note']}\n" for run in runs if "note" in run})
-    return _markdown(["Contest", "Naive", "Published", "`exact`", "in band"], rows) + "".join(notes)
+    return _markdown(["Benchmark", "Naive", "Published", "`exact`", "coverage"], rows) + "".join(
+        notes
+    )
 
 
 def headline_table(runs: list[Run]) -> str:
@@ -129,7 +131,7 @@ def headline_table(runs: list[Run]) -> str:
 
     Example:
         >>> headline_table(read_runs()).splitlines()[0]
-        '| Test figure | Naive | Best rival | The paper | Its model, here | Our exact model |'
+        '| Test figure | Naive | Best baseline | The paper | Its model, here | Our exact model |'
     """
     rows = []
     for task in TASKS:
@@ -142,7 +144,7 @@ def headline_table(runs: list[Run]) -> str:
             naive = _naive(row, found).split()[0]
             rows.append([row.title, naive, row.published[-1], "", "", _ours(row, found)])
     models = ["The paper", "Its model, here", "Our exact model"]
-    return _markdown(["Test figure", "Naive", "Best rival", *models], rows)
+    return _markdown(["Test figure", "Naive", "Best baseline", *models], rows)
 
 
 # What goes between the lines <!-- NAME --> and <!-- end of NAME --> of a page.
@@ -207,7 +209,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         action="append",
         default=[],
         metavar="PAGE",
-        help="such as docs/results.md or README.md; may be given several times",
+        help="such as README.md; may be given several times",
     )
     args = parser.parse_args(argv)
     runs = read_runs(args.files)

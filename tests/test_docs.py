@@ -12,27 +12,30 @@ import pytest
 from acssm_jax.cli import main as cli
 
 ROOT = Path(__file__).parents[1]
+PAGES = [x for x in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")) if "generated" not in x.parts]
 
 
 def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
 
 
-def run_python(page):
+def run_python(*pages):
     names = {}
-    exec("\n".join(blocks(page, "python")), names)
+    exec("\n".join(block for page in pages for block in blocks(page, "python")), names)
     return names
 
 
 @pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
 def test_the_readme_goes_from_a_csv_to_a_picture_and_python_takes_over(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    forecast, example = re.findall("^acssm (.*)", "".join(blocks("README.md", "sh")), re.M)
+    example, forecast = re.findall("^acssm (.*)", "".join(blocks("README.md", "sh")), re.M)
     assert cli.main(shlex.split(example, comments=True)) == 0
     assert cli.main([*shlex.split(forecast), "--save", "model"]) == 0
     assert Path("forecast.png").read_bytes().startswith(b"\x89PNG")
 
-    names = run_python("docs/tables.md")
+    names = run_python(
+        *(f"docs/how-to/{x}.md" for x in ("forecast", "evaluate", "save-and-stream"))
+    )
     pd.testing.assert_frame_equal(names["ahead"], names["same"])
     np.testing.assert_allclose(pd.read_csv("forecast.csv")["q50"], names["ahead"]["q50"])
     assert names["now"]["mean"][0] == 11.5
@@ -52,27 +55,23 @@ def test_the_readme_goes_from_a_csv_to_a_picture_and_python_takes_over(tmp_path,
         ("sensors_with_outages", lambda error, line_error: error < 0.5 * line_error),
     ],
 )
-def test_a_worked_example_finds_the_truth_and_prints_what_its_page_shows(
-    name, holds, tmp_path, monkeypatch, capsys
-):
-    def words(text):
-        return re.findall("[A-Za-z]{4,}", text)
-
+def test_a_worked_example_finds_the_truth(name, holds, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert holds(**runpy.run_path(ROOT / f"examples/{name}.py")["main"]())
     assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
-    # The last digits, and so what the fit says of itself, may differ between machines.
-    results = capsys.readouterr().out.partition("\n\n")[2]
-    shown = [block.partition("\n\n")[2] for block in blocks("docs/examples.md", "text")]
-    assert words(results) in map(words, shown)
 
 
-def test_the_api_page_runs():
-    assert np.isfinite(run_python("docs/api.md")["prediction"].mean).all()
+def test_the_guide_to_the_scans_runs():
+    assert np.isfinite(run_python("docs/how-to/scans.md")["prediction"].mean).all()
 
 
-def test_the_config_on_the_experiments_page_loads():
-    assert run_python("docs/experiments.md")["get_config"]("exact,strict").data.builder == "wells"
+def test_the_config_for_ones_own_data_loads():
+    [code], names = (
+        [x for x in blocks("docs/how-to/own-data.md", "python") if "get_config" in x],
+        {},
+    )
+    exec(code, names)
+    assert names["get_config"]("exact,strict").data.builder == "wells"
 
 
 def test_the_tank_example_is_closer_to_the_truth_than_its_readings():
@@ -84,8 +83,32 @@ def test_the_gaussian_process_example_finds_its_kernel():
     np.testing.assert_allclose(found, [2, 5, 0.3], rtol=0.2)
 
 
+def prose(page):
+    return re.sub(r"(?ms)^```.*?^```|^    [^\n]*", "", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    headings = re.findall("(?m)^#+ (.*)", prose(page))
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_every_link_between_pages_holds():
-    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
-        prose = re.sub(r"(?m)`[^`\n]+`|^    .*", "", page.read_text(encoding="utf-8"))
-        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    for page in PAGES:
+        text = re.sub(r"`[^`\n]+`", "", prose(page))
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name} links to {target}"
+            assert not anchor or anchor in anchors(linked), f"{page.name} links to #{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = prose(ROOT / "README.md")
+    names = [page.relative_to(ROOT).as_posix() for page in PAGES if page.name != "README.md"]
+    assert not [name for name in names if f"({name})" not in readme]
+
+
+def test_every_page_that_the_code_names_is_there():
+    for package in ("acssm_jax", "datasets", "experiments"):
+        for source in (ROOT / package).rglob("*.py"):
+            for name in re.findall(r"docs/[\w/-]+\.md", source.read_text(encoding="utf-8")):
+                assert (ROOT / name).exists(), f"{source.name} names {name}"

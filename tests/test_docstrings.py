@@ -80,7 +80,7 @@ def test_every_public_name_is_documented():
 
 
 def test_the_api_page_names_every_public_name():
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     assert not [name for _, name in NAMES if f"`{name}`" not in page]
 
 

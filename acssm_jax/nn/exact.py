@@ -25,7 +25,7 @@ State = list[Moments]
 class ExactModel(nn.Module):
     """Each variable's own coordinates, then a stack of `ExactLayer`, then a decoder.
 
-    Inputs are standardised. docs/models.md describes the design.
+    Inputs are standardised. docs/explanations/neural-models.md describes the design.
 
     Attributes:
         outputs: how many numbers to predict at each query.

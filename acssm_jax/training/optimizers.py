@@ -13,7 +13,7 @@ from acssm_jax.training.muon import muon
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """How to train. docs/experiments.md describes each field."""
+    """How to train. docs/reference/configs.md describes each field."""
 
     epochs: int
     batch_size: int

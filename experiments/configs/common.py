@@ -1,4 +1,4 @@
-"""The fields that every config has. docs/experiments.md describes them."""
+"""The fields that every config has. docs/reference/configs.md describes them."""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,4 @@
-"""The protocols on which papers since ACSSM compare. docs/protocols.md defines them."""
+"""The protocols on which papers since ACSSM compare. See docs/reference/later-papers.md."""
 
 from experiments.contests.contest import Contest
 from experiments.contests.csdi import Csdi

@@ -1,4 +1,4 @@
-"""Compare the default table model with its rivals: python -m experiments.tables --help."""
+"""Compare the default table model with its baselines: python -m experiments.tables --help."""
 
 from experiments.tables.command import main
 

@@ -1,4 +1,4 @@
-"""The LightGBM rival: for each variable and quantile, one model over all series."""
+"""The LightGBM baseline: for each variable and quantile, one model over all series."""
 
 from typing import Any
 
@@ -97,6 +97,6 @@ def _answer(case: Case, question: Question, variable: str, trees: dict[str, Any]
             targets = Targets(rows, np.full_like(rows, rows[0] - 1))
         inputs, level, scale = features(case, series, variable, targets)
         level, scale = np.nan_to_num(level, nan=median), np.nan_to_num(scale)
-        band = {column: level + scale * tree.predict(inputs) for column, tree in trees.items()}
-        parts.append(asked[KEY].assign(variable=variable, **band))
+        interval = {column: level + scale * tree.predict(inputs) for column, tree in trees.items()}
+        parts.append(asked[KEY].assign(variable=variable, **interval))
     return pd.concat(parts)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from acssm_jax.errors import InputError
 from experiments.tables.sources import Sources
-from experiments.tables.splits import KEY, Case, hidden_cells, later_times, unseen_series
+from experiments.tables.splits import KEY, Case, later_times, masked_cells, unseen_series
 
 MONTHS = 12
 # Any month would do, so long as all of a competition's series end in it.
@@ -137,7 +137,7 @@ def _airports(sources: Sources) -> Case:
     table = sources.r_table("weather")
     values, day = ["temp", "dewp", "humid", "wind_speed", "pressure"], 24
     table = keyed(table, ["origin"], _utc(table["time_hour"]))[[*KEY, *values]]
-    return Case("gaps", hidden_cells(table, values, day), values, horizon=day, seasons=[day])
+    return Case("gaps", masked_cells(table, values, day), values, horizon=day, seasons=[day])
 
 
 def _numbers(table: pd.DataFrame, *keys: str) -> list[str]:
@@ -181,7 +181,7 @@ def _measurements(stays: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(list(table.columns), axis="columns")
 
 
-# Scored against the best rival.
+# Scored against the best baseline.
 CONTEST: dict[str, Callable[[Sources], Case]] = {
     "airline": _airline,
     "tourism": _tourism,

@@ -41,7 +41,7 @@ def main(words: Sequence[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m experiments.tables",
-        description="Score the default table model, and the installed rivals, on public tables.",
+        description="Score the default table model, and the installed baselines, on public tables.",
         epilog=" ".join(f"{group}: {', '.join(names)}." for group, names in GROUPS.items()),
     )
     add = parser.add_argument

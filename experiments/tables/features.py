@@ -1,4 +1,4 @@
-"""What the LightGBM rival reads: the features that a practitioner would build."""
+"""What the LightGBM baseline reads: the features that a practitioner would build."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The methods: ours, a naive rule, and the rivals that are installed. None is a dependency."""
+"""The methods: ours, a naive rule, and the baselines that are installed. None is a dependency."""
 
 import functools
 import importlib.util
@@ -20,7 +20,7 @@ Method = Callable[[Case], list[pd.DataFrame]]
 
 OURS = "acssm"
 NAIVE = "naive"
-# The package that each rival needs.
+# The package that each baseline needs.
 PACKAGES = {"LightGBM": "lightgbm", "AutoETS": "statsforecast", "AutoTheta": "statsforecast"}
 # statsforecast is refitted at every origin, on at most this many steps before the last.
 MOST_HISTORY = 2000
@@ -39,7 +39,7 @@ class _Track(NamedTuple):
 
 
 def methods_for(case: Case) -> dict[str, Method]:
-    """Ours, and the installed rivals that can do the case's task."""
+    """Ours, and the installed baselines that can do the case's task."""
     methods: dict[str, Method] = {OURS: ours, NAIVE: naive, "LightGBM": boosted}
     if case.task == "later":
         methods |= {name: functools.partial(statistical, name) for name in ("AutoETS", "AutoTheta")}
@@ -93,8 +93,8 @@ def statistical(name: str, case: Case) -> list[pd.DataFrame]:
         forecast = model.forecast(filled, origin + case.horizon - (last + 1), level=[90])
         ahead = np.searchsorted(grid, time_as_number(track.asked["time"])) - (last + 1)
         columns = {"q05": "lo-90", "q50": "mean", "q95": "hi-90"}
-        band = {ours: np.asarray(forecast[theirs])[ahead] for ours, theirs in columns.items()}
-        return track.asked.assign(variable=track.variable, **band)
+        interval = {ours: np.asarray(forecast[theirs])[ahead] for ours, theirs in columns.items()}
+        return track.asked.assign(variable=track.variable, **interval)
 
     answers = []
     for question in case.split.questions:

@@ -1,4 +1,4 @@
-"""The record of scores, and the tables of docs/comparison.md that are made from it."""
+"""The record of scores, and the tables of docs/reference/accuracy.md that are made from it."""
 
 import json
 import re
@@ -22,7 +22,7 @@ _ABSENT = "not run"
 
 
 def read_record(path: Path) -> Record:
-    """Read a record. A file that is not there yet starts as the rivals' stored scores."""
+    """Read a record. A file that is not there yet starts as the baselines' stored scores."""
     if not path.exists():
         stored = read_record(STORED) if path != STORED else {}
         return {
@@ -69,15 +69,15 @@ def _contest(record: Record) -> str:
     shown: list[tuple[str, dict[str, Any]]] = []
     for case in CONTEST:
         entries = record.get(case, {})
-        rivals = {name: entries[name] for name in (NAIVE, *PACKAGES) if name in entries}
-        if not rivals:
+        baselines = {name: entries[name] for name in (NAIVE, *PACKAGES) if name in entries}
+        if not baselines:
             continue
-        best = min(rivals, key=lambda name: rivals[name]["error"])
-        row = [case, best, f"{rivals[best]['error']:.3f}"]
-        shown += rivals.items()
+        best = min(baselines, key=lambda name: baselines[name]["error"])
+        row = [case, best, f"{baselines[best]['error']:.3f}"]
+        shown += baselines.items()
         if ours := entries.get(OURS):
-            intervals = [entry["interval"] for entry in rivals.values() if "interval" in entry]
-            error = ours["error"] / rivals[best]["error"]
+            intervals = [entry["interval"] for entry in baselines.values() if "interval" in entry]
+            error = ours["error"] / baselines[best]["error"]
             interval = ours["interval"] / min(intervals, default=float("nan"))
             summary.append((error, interval, ours["coverage"]))
             ratio = f"{error:.3f}" + " (loss)" * (error > 1)
@@ -88,8 +88,8 @@ def _contest(record: Record) -> str:
         errors, intervals, coverages = map(list, zip(*summary, strict=True))
         means = [f"{geometric_mean(errors):.3f}", f"{geometric_mean(intervals):.3f}"]
         rows.append([f"Mean of {len(summary)}", "", "", "", *means, f"{fmean(coverages):.1%}"])
-    header = ["Case", "Best rival", "Its error", "Ours", "Error ratio", "Interval ratio"]
-    return _markdown([*header, "In the 90% band"], rows, shown)
+    header = ["Case", "Best baseline", "Its error", "Ours", "Error ratio", "Interval ratio"]
+    return _markdown([*header, "90% coverage"], rows, shown)
 
 
 def _competitions(record: Record) -> str:
@@ -110,7 +110,7 @@ def _irregular(record: Record) -> str:
     def cells(entry: dict[str, Any] | None) -> list[str]:
         return [f"{entry['error']:.3f}", f"{entry['coverage']:.1%}"] if entry else [_ABSENT, ""]
 
-    header = [title for name in names for title in (f"Error, {name}", "In the 90% band")]
+    header = [title for name in names for title in (f"Error, {name}", "90% coverage")]
     rows = [
         [case, *(cell for name in names for cell in cells(found.get(name)))]
         for case, found in entries.items()

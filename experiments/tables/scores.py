@@ -9,12 +9,12 @@ from acssm_jax.errors import InputError
 from experiments.tables.splits import KEY, Case, Question
 
 SERIES = ["id", "variable"]
-# The interval score charges a miss 2 / alpha times its size, and the band leaves out 10%.
+# The interval score charges a miss 2 / alpha times its size, and the interval leaves out 10%.
 MISS_PENALTY = 2 / 0.1
 
 
 def scaled_scores(case: Case, answers: Sequence[pd.DataFrame]) -> dict[str, float]:
-    """The absolute error of `q50` and, given a band, its interval score and coverage.
+    """The absolute error of `q50` and, given an interval, its interval score and coverage.
 
     For later times the unit is the history's mean absolute seasonal difference, which makes the
     error a MASE. Otherwise it is the variable's mean absolute deviation from its median in
@@ -90,6 +90,6 @@ def _answered(cells: pd.DataFrame, answer: pd.DataFrame) -> pd.DataFrame:
 
 
 def _miss(cells: pd.DataFrame) -> pd.Series:
-    """How far each value lies outside its band."""
+    """How far each value lies outside its interval."""
     below, above = cells["q05"] - cells["value"], cells["value"] - cells["q95"]
     return below.clip(lower=0) + above.clip(lower=0)

@@ -8,8 +8,8 @@ import pandas as pd
 
 KEY = ["id", "time"]
 SPLIT_SEED = 0
-# The share of cells hidden singly, and about that hidden in outages.
-HIDDEN_SHARE = 0.05
+# The share of cells masked singly, and about that masked in outages.
+MASKED_SHARE = 0.05
 
 
 class Question(NamedTuple):
@@ -34,9 +34,9 @@ class Case(NamedTuple):
         split: The table's rows, cut for the task.
         values: The variables.
         horizon: How far ahead the questions go, or the length of an outage, in rows.
-        seasons: The lengths of the cycles in rows, shortest first. Only the rivals are told.
-        known: Inputs that are given with the rows to answer too.
-        static: Inputs with one value for each series.
+        seasons: The lengths of the seasons in rows, shortest first. Only the baselines are told.
+        known: Covariates that are given with the rows to answer too.
+        static: Covariates with one value for each series.
     """
 
     task: Literal["later", "unseen", "gaps"]
@@ -89,12 +89,12 @@ def unseen_series(table: pd.DataFrame, percent: float, origin: float | None = No
     return Split(table[~held_out], [Question(test[early], test[has_history & ~early])])
 
 
-def hidden_cells(table: pd.DataFrame, values: Sequence[str], outage: int) -> Split:
-    """Hide single cells, and outages of one variable that last `outage` rows."""
+def masked_cells(table: pd.DataFrame, values: Sequence[str], outage: int) -> Split:
+    """Mask single cells, and outages of one variable that last `outage` rows."""
     rng, values = np.random.default_rng(SPLIT_SEED), list(values)
-    hidden = rng.random((len(table), len(values))) < HIDDEN_SHARE
-    for row, column in np.argwhere(rng.random(hidden.shape) < HIDDEN_SHARE / outage):
-        hidden[row : row + outage, column] = True
+    masked = rng.random((len(table), len(values))) < MASKED_SHARE
+    for row, column in np.argwhere(rng.random(masked.shape) < MASKED_SHARE / outage):
+        masked[row : row + outage, column] = True
     shown, truth = table.copy(), table.copy()
-    shown[values], truth[values] = table[values].mask(hidden), table[values].where(hidden)
+    shown[values], truth[values] = table[values].mask(masked), table[values].where(masked)
     return Split(shown, [Question(shown, truth.dropna(subset=values, how="all"))])

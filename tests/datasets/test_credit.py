@@ -14,4 +14,6 @@ from acssm_datasets.ushcn import AcssmUshcn
 )
 def test_the_builder_and_the_docs_give_the_doi(builder, doi):
     assert doi in builder.CITATION and "CC BY 4.0" in builder.LICENSE
-    assert doi in (Path(__file__).parents[2] / "docs/data.md").read_text(encoding="utf-8")
+    assert doi in (Path(__file__).parents[2] / "docs/reference/datasets.md").read_text(
+        encoding="utf-8"
+    )

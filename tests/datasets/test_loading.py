@@ -278,7 +278,7 @@ def test_a_builder_without_the_base_class_loads():
 
 
 def test_the_builder_in_the_docs_works(raw, by_id):
-    page = (Path(__file__).parents[2] / "docs/data.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/own-data.md").read_text(encoding="utf-8")
     (code,) = (it for it in re.findall(r"```python\n(.*?)```", page, re.S) if "class " in it)
     exec(code, {"__name__": __name__})
     with pytest.raises(InputError, match=r"wells.csv is missing. Put it in the folder"):

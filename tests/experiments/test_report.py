@@ -8,7 +8,9 @@ from acssm_jax import InputError
 from experiments import records, report
 
 
-@pytest.mark.parametrize("name", ["docs/results.md", "README.md"])
+@pytest.mark.parametrize(
+    "name", ["docs/how-to/reproduce-the-paper.md", "docs/reference/later-papers.md", "README.md"]
+)
 def test_a_pages_tables_are_those_of_the_recorded_runs(name):
     page = Path(__file__).parents[2] / name
     assert report.filled(page, report.read_runs()) == page.read_text(encoding="utf-8")

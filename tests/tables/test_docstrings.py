@@ -19,7 +19,7 @@ def test_a_public_name_has_an_example_that_holds(name):
 
 
 def test_the_manuals_example_holds():
-    page = Path(__file__).parents[2] / "docs" / "reading-tables.md"
+    page = Path(__file__).parents[2] / "docs/reference/tables.md"
     failed, attempted = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
     assert (failed, attempted > 0) == (0, True)
 

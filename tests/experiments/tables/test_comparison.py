@@ -18,8 +18,8 @@ def lines(series, rows):
 
 
 def answer(truth, median, below=0.0, above=0.0):
-    band = {"q05": median - below, "q50": median, "q95": median + above}
-    return truth[["id", "time"]].assign(variable="y", **band)
+    interval = {"q05": median - below, "q50": median, "q95": median + above}
+    return truth[["id", "time"]].assign(variable="y", **interval)
 
 
 def test_no_fit_or_history_reaches_the_times_asked():
@@ -39,7 +39,7 @@ def test_unseen_series_are_absent_from_the_fit(origin, last_shown):
 
 def test_each_cell_is_either_shown_or_asked():
     table = lines(2, 1000)
-    train, [(_, truth)] = splits.hidden_cells(table, ["y"], outage=10)
+    train, [(_, truth)] = splits.masked_cells(table, ["y"], outage=10)
     assert train.loc[truth.index, "y"].isna().all()
     pd.testing.assert_series_equal(train["y"].fillna(truth["y"]), table["y"])
     assert 0.06 < len(truth) / len(table) < 0.14
@@ -82,7 +82,7 @@ def test_a_method_cannot_skip_a_cell():
         scores.scaled_scores(case, [answer(truth, truth["y"]).iloc[1:]])
 
 
-def test_the_boosted_rival_reads_no_value_after_its_origin():
+def test_the_boosted_baseline_reads_no_value_after_its_origin():
     table = lines(1, 40).assign(other=np.random.default_rng(0).normal(size=40))
     case = cases.later(table, ["y", "other"], horizon=6, seasons=[4])
     targets = Targets(np.arange(30, 36), np.full(6, 29))

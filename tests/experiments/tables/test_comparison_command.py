@@ -15,7 +15,7 @@ import pytest
 from experiments.tables import methods, record, sources
 from experiments.tables.command import main
 
-PAGE = Path(__file__).parents[3] / "docs/comparison.md"
+PAGE = Path(__file__).parents[3] / "docs/reference/accuracy.md"
 
 
 @pytest.fixture(autouse=True)
@@ -101,11 +101,11 @@ def test_bad_options_are_refused_before_any_run(capsys, monkeypatch, words, cure
     assert not Path("runs").exists()
 
 
-def test_each_ratio_is_over_the_rival_that_is_best_at_that_score():
-    rivals = {"LightGBM": {"error": 1, "interval": 9}, "AutoETS": {"error": 2, "interval": 3}}
+def test_each_ratio_is_over_the_baseline_that_is_best_at_that_score():
+    baselines = {"LightGBM": {"error": 1, "interval": 9}, "AutoETS": {"error": 2, "interval": 3}}
     scores = {
-        "airline": rivals | {"acssm": {"error": 2, "interval": 3, "coverage": 0.8}},
-        "housing": rivals | {"acssm": {"error": 0.125, "interval": 12, "coverage": 0.9}},
+        "airline": baselines | {"acssm": {"error": 2, "interval": 3, "coverage": 0.8}},
+        "housing": baselines | {"acssm": {"error": 0.125, "interval": 12, "coverage": 0.9}},
     }
     table = record.tables(scores)["contest"]
     assert "| airline | LightGBM | 1.000 | 2.000 | 2.000 (loss) | 1.000 | 80.0% |" in table
