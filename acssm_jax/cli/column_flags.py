@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 _ROLES = (
     *("time", "id", "values", "variable", "value", "target", "target_kind"),
-    *("known", "static", "outcome", "outcome_kind"),
+    *("known", "past", "static", "outcome", "outcome_kind"),
 )
 _READING = ("missing", "date_order", "time_zone", "time_unit", "decimal", "encoding", "sheet")
 
@@ -38,9 +38,10 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
         "--known",
         action="append",
         metavar="COL,...",
-        help="inputs that are given for the future too, such as a price, a holiday or a dose",
+        help="covariates that are given for the future too, such as a price, a holiday or a dose",
     )
-    add("--static", action="append", metavar="COL,...", help="inputs with one value per series")
+    add("--past", action="append", metavar="COL,...", help="covariates known only up to the origin")
+    add("--static", action="append", metavar="COL,...", help="covariates with one value per series")
     add("--outcome", metavar="COL", help="one label or number to predict for each series")
     add("--outcome-kind", metavar="label|number", help="which of the two the outcome is")
     add_reading_flags(parser)

@@ -38,8 +38,8 @@ CHOICES = {
 class Columns:
     """Which column is what, and how to read what a file leaves open.
 
-    `time`, `id`, `values`, `known`, `static` and `missing` take one item or several. In a long
-    table, `target`, `known`, `static` and `outcome` may name variables as well as columns.
+    `time`, `id`, `values`, the covariates and `missing` take one item or several. In a long table,
+    the covariates, `target` and `outcome` may name variables as well as columns.
 
     Attributes:
         time: one column, a date and a time of day, or parts such as year and quarter.
@@ -51,6 +51,7 @@ class Columns:
         target: a label or number to predict at each time.
         target_kind: "label" or "number". By default it is judged from the cells.
         known: covariates that are given for the future too: numbers, truth values or text.
+        past: covariates that are known only up to the origin: read, and never forecast.
         static: covariates with one value for each series: numbers or text.
         outcome: one label or number for each series, to be predicted. It is never an input.
         outcome_kind: "label" or "number". By default it is judged from the cells.
@@ -78,6 +79,7 @@ class Columns:
     target: str | None = None
     target_kind: str | None = None
     known: Sequence[str] = ()
+    past: Sequence[str] = ()
     static: Sequence[str] = ()
     outcome: str | None = None
     outcome_kind: str | None = None
@@ -89,7 +91,7 @@ class Columns:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        for keyword in ("time", "id", "values", "known", "static", "missing"):
+        for keyword in ("time", "id", "values", "known", "past", "static", "missing"):
             object.__setattr__(self, keyword, _as_tuple(getattr(self, keyword)))
         for keyword in ("variable", "value", "target", "outcome", "time_zone", "sheet"):
             if getattr(self, keyword) is not None:
@@ -113,7 +115,7 @@ class Columns:
     @property
     def set_aside(self) -> list[str]:
         """The names that have a role of their own, and so are never variables."""
-        return [*self.known, *self.static, *filter(None, (self.target, self.outcome))]
+        return [*self.known, *self.past, *self.static, *filter(None, (self.target, self.outcome))]
 
 
 def _as_tuple(items: Any) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from acssm_jax.errors import InputError
 from acssm_jax.tables import limits
 from acssm_jax.tables.columns import checks, variables
-from acssm_jax.tables.columns.covariates import read_known, read_static
+from acssm_jax.tables.columns.covariates import read_dynamic, read_static, refuse_past
 from acssm_jax.tables.columns.fields import Fields
 from acssm_jax.tables.columns.ids import rank, read_series
 from acssm_jax.tables.columns.numbers import NumberReader
@@ -143,7 +143,12 @@ def _assemble(
     owner, time_index = np.divmod(pairs, len(times))
     num_series = len(series.keys)
 
-    known = read_known(fields, points, owner, saved.known if saved else None, expected=not queries)
+    if queries:
+        refuse_past(fields)
+    known, past = (
+        read_dynamic(fields, role, points, owner, getattr(saved, role, None), expected=not queries)
+        for role in ("known", "past")
+    )
     static = read_static(
         fields, series.codes, num_series, saved.static if saved else None, expected=not queries
     )
@@ -170,7 +175,7 @@ def _assemble(
     else:
         found = (classes, numbers.mark, known.covariates, static.covariates, outcome_classes)
         units = tuple(numbers.units.items())
-        schema = Schema(columns, observed.names, time_format, *found, units)
+        schema = Schema(columns, observed.names, time_format, *found, units, past.covariates)
     return Table(
         schema=schema,
         keys=series.keys,
@@ -182,6 +187,7 @@ def _assemble(
         target=target,
         report=report,
         known=known.values,
+        past=past.values,
         static=static.values,
         outcome=outcome,
         places=_places(sheet, points) if queries else None,

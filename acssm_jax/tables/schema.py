@@ -42,7 +42,7 @@ class TimeFormat:
 
 @dataclasses.dataclass(frozen=True)
 class Covariate:
-    """A known or static covariate.
+    """A known, past or static covariate.
 
     Attributes:
         name: its column, or its variable in a long table.
@@ -71,6 +71,7 @@ class Schema:
         static: the static covariates, in the order of `Table.static`.
         outcome_classes: the outcome's labels. None unless it holds labels.
         units: each name whose numbers had a unit, such as "kg" or "$", with that unit.
+        past: the past covariates, in the order of `Table.past`.
     """
 
     columns: Columns
@@ -82,6 +83,7 @@ class Schema:
     static: tuple[Covariate, ...] = ()
     outcome_classes: tuple[str, ...] | None = None
     units: tuple[tuple[str, str], ...] = ()
+    past: tuple[Covariate, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Return plain containers, which `from_json` turns back into an equal schema."""
@@ -89,6 +91,7 @@ class Schema:
             "columns": _saved(self.columns),
             "time": _saved(self.time),
             "known": [_saved(covariate) for covariate in self.known],
+            "past": [_saved(covariate) for covariate in self.past],
             "static": [_saved(covariate) for covariate in self.static],
         }
 
@@ -104,6 +107,7 @@ class Schema:
                 time=_restored(TimeFormat, content["time"]),
                 classes=_optional_names(content["classes"]),
                 known=tuple(map(_covariate, content.get("known", ()))),
+                past=tuple(map(_covariate, content.get("past", ()))),
                 static=tuple(map(_covariate, content.get("static", ()))),
                 outcome_classes=_optional_names(content.get("outcome_classes")),
                 units=tuple((str(name), str(unit)) for name, unit in content.get("units", ())),
@@ -121,10 +125,10 @@ def _keys(names: str, **renamed: str) -> dict[str, str]:
 # Each key of a saved file, and the field that it fills. A key never changes: if a field is renamed,
 # pass `old_key="new_field"`. A key that an older file lacks leaves the field at its default.
 _SAVED_KEYS: dict[type, dict[str, str]] = {
-    Schema: _keys("columns variables time classes decimal known static outcome_classes units"),
+    Schema: _keys("columns variables time classes decimal known static outcome_classes units past"),
     Columns: _keys(
         "time id values variable value missing target target_kind known static outcome "
-        "outcome_kind date_order time_zone time_unit decimal encoding sheet"
+        "outcome_kind date_order time_zone time_unit decimal encoding sheet past"
     ),
     TimeFormat: _keys("kind dtype zone unit origin clock date_order parts prefix digits"),
     Covariate: _keys("name categories", blank_is_none="marks_events"),

@@ -59,6 +59,7 @@ def summarize(table: Table) -> dict[str, Any]:
         }
     for role, covariates, values in (
         ("known", schema.known, table.known),
+        ("past", schema.past, table.past),
         ("static", schema.static, table.static),
     ):
         if covariates:
@@ -113,8 +114,8 @@ def describe(table: Table) -> str:
 
 def _role_lines(summary: dict[str, Any]) -> list[str]:
     lines = []
-    for role in ("known", "static", "target", "outcome"):
-        is_covariate, found = role in ("known", "static"), summary.get(role, {})
+    for role in ("known", "past", "static", "target", "outcome"):
+        is_covariate, found = role in ("known", "past", "static"), summary.get(role, {})
         for name, about in found.items() if is_covariate or not found else [(found["name"], found)]:
             noun, names = (
                 ("categories", about["categories"])
@@ -122,7 +123,7 @@ def _role_lines(summary: dict[str, Any]) -> list[str]:
                 else ("labels", about["classes"])
             )
             kind = f"{noun} {quote_all(list(names))}" if names else "numbers"
-            by_row = role in ("known", "target")
+            by_row = role in ("known", "past", "target")
             where = (
                 f"at {plural(about['count'], 'time point')}"
                 if by_row

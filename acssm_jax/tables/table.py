@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax.tables.report import Report
 from acssm_jax.tables.schema import Schema
@@ -40,6 +40,7 @@ class Table:
         report: what was left out, merged or assumed.
         known: a number, or an index into its categories, in the order of `schema.known`.
             NaN is missing, and -1 is a category that training never saw.
+        past: likewise, in the order of `schema.past`.
         static: likewise for each series, in the order of `schema.static`.
         outcome: a number or an index into `schema.outcome_classes`, NaN where a series has none.
             None if the table has no outcome.
@@ -56,13 +57,15 @@ class Table:
     target: Float[np.ndarray, " rows"] | None
     report: Report
     known: Float[np.ndarray, "rows known"] = dataclasses.field(default_factory=_no_covariates)
+    past: Float[np.ndarray, "rows past"] = dataclasses.field(default_factory=_no_covariates)
     static: Float[np.ndarray, "series static"] = dataclasses.field(default_factory=_no_covariates)
     outcome: Float[np.ndarray, " series"] | None = None
     places: Places | None = None
 
     def __post_init__(self) -> None:
-        for name, rows in (("known", len(self.time)), ("static", len(self.keys))):
+        for name in ("known", "past", "static"):
             if not getattr(self, name).shape[1]:
+                rows = len(self.keys if name == "static" else self.time)
                 object.__setattr__(self, name, np.empty((rows, 0)))
 
     @property
@@ -83,6 +86,26 @@ class Table:
     def rows(self, series: int) -> slice:
         """Return the rows of one series."""
         return slice(int(self.offsets[series]), int(self.offsets[series + 1]))
+
+    def select(self, keep: Bool[np.ndarray, " rows"]) -> "Table":
+        """Return the rows to `keep`, without the series that then have none."""
+        lengths = np.bincount(self.series[keep], minlength=self.num_series)
+        series = np.flatnonzero(lengths)
+        return dataclasses.replace(
+            self,
+            keys=tuple(self.keys[index] for index in series),
+            id_arrays={name: ids[series] for name, ids in self.id_arrays.items()},
+            offsets=np.append(0, np.cumsum(lengths[series])),
+            time=self.time[keep],
+            values=self.values[keep],
+            counts=self.counts[keep],
+            target=None if self.target is None else self.target[keep],
+            known=self.known[keep],
+            past=self.past[keep],
+            static=self.static[series],
+            outcome=None if self.outcome is None else self.outcome[series],
+            places=None,
+        )
 
     def find_series(self, other: "Table") -> Int[np.ndarray, " other_series"]:
         """Return the index in this table of each of `other`'s series, or -1."""

@@ -1,4 +1,4 @@
-"""Known covariates, which have a value at each time point, and static ones, for each series."""
+"""Covariates: known and past ones, with a value at each time point, and static ones."""
 
 import dataclasses
 from typing import NamedTuple
@@ -28,24 +28,25 @@ class CovariateValues(NamedTuple):
     values: Float[np.ndarray, "size covariates"]
 
 
-def read_known(
+def read_dynamic(
     fields: Fields,
+    role: str,
     points: Int[np.ndarray, " rows"],
     owner: Int[np.ndarray, " size"],
     saved: tuple[Covariate, ...] | None,
     *,
     expected: bool,
 ) -> CovariateValues:
-    """Read the known covariates at each time point, whose series is `owner`.
+    """Read the "known" or "past" covariates at each time point, whose series is `owner`.
 
-    A missing column or cell is reported only if the covariates are `expected`.
+    A missing column, or a gap in a known covariate, is reported only if they are `expected`.
     """
-    names, report, size = fields.numbers.columns.known, fields.numbers.report, len(owner)
+    names, report, size = getattr(fields.numbers.columns, role), fields.numbers.report, len(owner)
     covariates, values = [], np.full((size, len(names)), np.nan)
     for index, name in enumerate(names):
         field, before = fields.find(name), saved[index] if saved else None
         if field is not None:
-            cells, found = _read_cells(field, before, "known")
+            cells, found = _read_cells(field, before, role)
             merged = _one_per_point(field, cells, points[field.rows], size, found)
             if before is None and _marks_events(field, merged, owner, found):
                 merged, found = _as_events(field, merged, found)
@@ -59,13 +60,24 @@ def read_known(
         lacking = np.isnan(values[:, index]) & expected
         if lacking.any() and field is None:
             report.absent.append(name)
-        elif lacking.any():
+        elif lacking.any() and role == "known":
             report.warn(
                 f"The known covariate {quote(name)} is missing at {int(lacking.sum()):,} of "
                 f"{plural(size, 'time point')}, from "
                 f"{fields.sheet.locate(int(lacking[points].argmax()))}."
             )
     return CovariateValues(tuple(covariates), values)
+
+
+def refuse_past(fields: Fields) -> None:
+    """Refuse queries, or a plan for the future, that give a past covariate's values."""
+    for field in filter(None, map(fields.find, fields.numbers.columns.past)):
+        if (given := ~field.column.blank(field.numbers.words)).any():
+            raise field.error(
+                int(given.argmax()),
+                "gives a --past covariate for a time to be predicted, but it is read only from the "
+                "history. Leave it out here, or if it is known ahead, fit with it in --known.",
+            )
 
 
 def read_static(
@@ -154,13 +166,13 @@ def _one_per_point(
         merged[disputed] = np.nan
     if len(disputed):
         report.warn(
-            f"Values of the known covariate {quote(field.name)} that disagree were "
+            f"Values of the covariate {quote(field.name)} that disagree were "
             f"{'averaged' if found.categories is None else 'left out'}, in "
             f"{plural(len(disputed), 'place')}. The first is {field.place(int(apart.argmax()))}."
         )
     if len(settle) > len(disputed):
         report.warn(
-            f"The known covariate {quote(field.name)} is both 0 and another number at "
+            f"The covariate {quote(field.name)} is both 0 and another number at "
             f"{plural(len(settle) - len(disputed), 'time point')}. The other number was kept."
         )
     return merged
@@ -180,7 +192,7 @@ def _marks_events(field: Field, merged: np.ndarray, owner: np.ndarray, found: Co
 def _as_events(field: Field, merged: np.ndarray, found: Covariate) -> tuple[np.ndarray, Covariate]:
     meaning = "0" if found.categories is None else "a category of its own"
     field.numbers.report.warn(
-        f"The known covariate {quote(field.name)} is blank at most times, so a blank was read as "
+        f"The covariate {quote(field.name)} is blank at most times, so a blank was read as "
         f"{meaning}. If that is wrong, give its value in every row."
     )
     if found.categories is None:

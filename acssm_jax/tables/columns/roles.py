@@ -24,7 +24,7 @@ def first_roles(sheet: Sheet, columns: Columns) -> Columns:
         if columns.values or columns.set_aside:
             variables = spellings(sheet[roles["variable"]])[1]
             everything = _columns_then_variables(sheet.names, variables)
-    for role in ("known", "static"):
+    for role in ("known", "past", "static"):
         roles[role] = require_all(getattr(columns, role), everything, source, role)
     for role in ("target", "outcome"):
         name = getattr(columns, role)
@@ -52,13 +52,15 @@ def later_roles(sheet: Sheet, columns: Columns, saved: Schema, *, queries: bool)
         return name and (find(name, names, source) or name)
 
     roles |= {"values": (), "variable": None, "value": None}
-    roles["known"] = tuple(spelt(known.name) for known in saved.known)
-    roles["static"] = tuple(spelt(static.name) for static in saved.static)
+    for role in ("known", "past", "static"):
+        roles[role] = tuple(spelt(covariate.name) for covariate in getattr(saved, role))
     roles["target"] = None if queries else spelt(columns.target)
     roles["outcome"] = None if queries else spelt(columns.outcome)
     # A model of a long table also takes wide ones. Queries are long only to bring known covariates.
     if columns.variable and columns.value and find(columns.variable, names, source):
-        brings_covariates = set(roles["known"]) - set(names) and find(columns.value, names, source)
+        brings_covariates = {*roles["known"], *roles["past"]} - set(names) and find(
+            columns.value, names, source
+        )
         if brings_covariates or not queries:
             roles["variable"] = require(columns.variable, names, source, "variable")
             roles["value"] = require(columns.value, names, source, "value")
