@@ -25,7 +25,7 @@ def known_at(
 
     Returns:
         The covariates, coded as in `Table.known`. One that marks events has none in a row that the
-        plan lacks.
+        plan lacks. A past covariate is NaN where the history lacks it.
 
     Raises:
         InputError: if neither has a covariate at some row. It names that and the first row.
@@ -47,12 +47,14 @@ def known_at(
     if future is not None:
         rows = future.find_rows(future.find_series(history)[series], time, noise)
         known[rows >= 0] = future.known[rows[rows >= 0]]
-    past = history.find_rows(series, time, noise)
-    known = np.where(np.isnan(known) & (past >= 0)[:, None], history.known[past], known)
+    own = history.find_rows(series, time, noise)
+    known = np.where(np.isnan(known) & (own >= 0)[:, None], history.known[own], known)
+    is_past = np.array([one.past for one in covariates])
     if future is not None:
         events = np.array([one.marks_events for one in covariates]) & ~np.isnan(future.known).all(0)
         known[np.isnan(known) & events] = 0
-    lacking = np.flatnonzero(np.isnan(known).any(axis=1))
+    gaps = np.isnan(known) & ~is_past
+    lacking = np.flatnonzero(gaps.any(axis=1))
     if not len(lacking):
         return known
     first, where, cure = lacking[0], "The future", "Give --future a row for each time asked for."
@@ -60,10 +62,10 @@ def known_at(
         lines = future.places.first_rows[rows[lacking]]
         first, cure = lacking[lines.argmin()], "Give its value in every row."
         where = f"{future.places.source}, {future.places.locate(int(lines.min()))}: the row"
-    column = int(np.isnan(known[first]).argmax())
+    column = int(gaps[first].argmax())
     keys = key_columns(history, series[[first]], time[[first]]).astype(str)
     raise InputError(
         f"{where} lacks the known covariate {quote(covariates[column].name)}, at "
         f"{', '.join(f'{name} {quote(keys[name].iloc[0])}' for name in keys)} "
-        f"({plural(int(np.isnan(known[:, column]).sum()), 'row')} in all). {cure}"
+        f"({plural(int(gaps[:, column].sum()), 'row')} in all). {cure}"
     )

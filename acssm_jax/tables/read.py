@@ -8,7 +8,7 @@ import numpy as np
 from acssm_jax.errors import InputError
 from acssm_jax.tables import limits
 from acssm_jax.tables.columns import checks, variables
-from acssm_jax.tables.columns.covariates import read_dynamic, read_static, refuse_past
+from acssm_jax.tables.columns.covariates import read_known, read_static
 from acssm_jax.tables.columns.fields import Fields
 from acssm_jax.tables.columns.ids import rank, read_series
 from acssm_jax.tables.columns.numbers import NumberReader
@@ -143,14 +143,9 @@ def _assemble(
     owner, time_index = np.divmod(pairs, len(times))
     num_series = len(series.keys)
 
-    if queries:
-        refuse_past(fields)
-    known, past = (
-        read_dynamic(fields, role, points, owner, getattr(saved, role, None), expected=not queries)
-        for role in ("known", "past")
-    )
+    known = read_known(fields, points, owner, saved.known if saved else None, queries=queries)
     static = read_static(
-        fields, series.codes, num_series, saved.static if saved else None, expected=not queries
+        fields, series.codes, num_series, saved.static if saved else None, queries=queries
     )
     if queries and saved:
         observed = variables.no_values(len(sheet))
@@ -171,11 +166,11 @@ def _assemble(
         outcome, outcome_classes = read_outcome(field, series.codes, num_series, saved)
 
     if saved:
-        schema = dataclasses.replace(saved, time=time_format)
+        schema = dataclasses.replace(saved, time=time_format, decimal=numbers.mark or saved.decimal)
     else:
         found = (classes, numbers.mark, known.covariates, static.covariates, outcome_classes)
         units = tuple(numbers.units.items())
-        schema = Schema(columns, observed.names, time_format, *found, units, past.covariates)
+        schema = Schema(columns, observed.names, time_format, *found, units)
     return Table(
         schema=schema,
         keys=series.keys,
@@ -187,7 +182,6 @@ def _assemble(
         target=target,
         report=report,
         known=known.values,
-        past=past.values,
         static=static.values,
         outcome=outcome,
         places=_places(sheet, points) if queries else None,

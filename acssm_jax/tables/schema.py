@@ -49,11 +49,13 @@ class Covariate:
         categories: the distinct values of text. None for numbers and truth values.
         marks_events: whether it is written only for events, such as doses or holidays. A blank
             means none. It is read as 0, or the first category, which is "".
+        past: whether it is known only up to the origin. Queries then hold NaN for it.
     """
 
     name: str
     categories: tuple[str, ...] | None = None
     marks_events: bool = False
+    past: bool = False
     blank_is_none = property(lambda self: self.marks_events)
 
 
@@ -67,11 +69,10 @@ class Schema:
         time: how the times are written.
         classes: the target's labels. None unless it holds labels.
         decimal: the decimal mark that the table showed, if any.
-        known: the known covariates, in the order of `Table.known`.
+        known: the known covariates and then the past ones, in the order of `Table.known`.
         static: the static covariates, in the order of `Table.static`.
         outcome_classes: the outcome's labels. None unless it holds labels.
         units: each name whose numbers had a unit, such as "kg" or "$", with that unit.
-        past: the past covariates, in the order of `Table.past`.
     """
 
     columns: Columns
@@ -83,7 +84,6 @@ class Schema:
     static: tuple[Covariate, ...] = ()
     outcome_classes: tuple[str, ...] | None = None
     units: tuple[tuple[str, str], ...] = ()
-    past: tuple[Covariate, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Return plain containers, which `from_json` turns back into an equal schema."""
@@ -91,7 +91,6 @@ class Schema:
             "columns": _saved(self.columns),
             "time": _saved(self.time),
             "known": [_saved(covariate) for covariate in self.known],
-            "past": [_saved(covariate) for covariate in self.past],
             "static": [_saved(covariate) for covariate in self.static],
         }
 
@@ -107,7 +106,6 @@ class Schema:
                 time=_restored(TimeFormat, content["time"]),
                 classes=_optional_names(content["classes"]),
                 known=tuple(map(_covariate, content.get("known", ()))),
-                past=tuple(map(_covariate, content.get("past", ()))),
                 static=tuple(map(_covariate, content.get("static", ()))),
                 outcome_classes=_optional_names(content.get("outcome_classes")),
                 units=tuple((str(name), str(unit)) for name, unit in content.get("units", ())),
@@ -125,13 +123,13 @@ def _keys(names: str, **renamed: str) -> dict[str, str]:
 # Each key of a saved file, and the field that it fills. A key never changes: if a field is renamed,
 # pass `old_key="new_field"`. A key that an older file lacks leaves the field at its default.
 _SAVED_KEYS: dict[type, dict[str, str]] = {
-    Schema: _keys("columns variables time classes decimal known static outcome_classes units past"),
+    Schema: _keys("columns variables time classes decimal known static outcome_classes units"),
     Columns: _keys(
         "time id values variable value missing target target_kind known static outcome "
         "outcome_kind date_order time_zone time_unit decimal encoding sheet past"
     ),
     TimeFormat: _keys("kind dtype zone unit origin clock date_order parts prefix digits"),
-    Covariate: _keys("name categories", blank_is_none="marks_events"),
+    Covariate: _keys("name categories past", blank_is_none="marks_events"),
 }
 _Record = TypeVar("_Record")
 

@@ -29,7 +29,7 @@ def summarize(table: Table) -> dict[str, Any]:
     """
     schema, report = table.schema, table.report
     first, last = _time_range(table)
-    summary = {
+    summary: dict[str, Any] = {
         "series": table.num_series,
         "rows": report.rows,
         "time_points": len(table.time),
@@ -57,16 +57,13 @@ def summarize(table: Table) -> dict[str, Any]:
             "count": count,
             "classes": schema.classes,
         }
-    for role, covariates, values in (
-        ("known", schema.known, table.known),
-        ("past", schema.past, table.past),
-        ("static", schema.static, table.static),
-    ):
-        if covariates:
-            summary[role] = {
-                one.name: {"count": int((~np.isnan(own)).sum()), "categories": one.categories}
-                for one, own in zip(covariates, values.T, strict=True)
-            }
+    roles = ["past" if one.past else "known" for one in schema.known] + ["static"] * len(
+        schema.static
+    )
+    columns = [*table.known.T, *table.static.T]
+    for role, one, own in zip(roles, schema.known + schema.static, columns, strict=True):
+        about = {"count": int((~np.isnan(own)).sum()), "categories": one.categories}
+        summary.setdefault(role, {})[one.name] = about
     if table.outcome is not None:
         summary["outcome"] = {
             "name": schema.columns.outcome,

@@ -40,7 +40,6 @@ class Table:
         report: what was left out, merged or assumed.
         known: a number, or an index into its categories, in the order of `schema.known`.
             NaN is missing, and -1 is a category that training never saw.
-        past: likewise, in the order of `schema.past`.
         static: likewise for each series, in the order of `schema.static`.
         outcome: a number or an index into `schema.outcome_classes`, NaN where a series has none.
             None if the table has no outcome.
@@ -57,13 +56,12 @@ class Table:
     target: Float[np.ndarray, " rows"] | None
     report: Report
     known: Float[np.ndarray, "rows known"] = dataclasses.field(default_factory=_no_covariates)
-    past: Float[np.ndarray, "rows past"] = dataclasses.field(default_factory=_no_covariates)
     static: Float[np.ndarray, "series static"] = dataclasses.field(default_factory=_no_covariates)
     outcome: Float[np.ndarray, " series"] | None = None
     places: Places | None = None
 
     def __post_init__(self) -> None:
-        for name in ("known", "past", "static"):
+        for name in ("known", "static"):
             if not getattr(self, name).shape[1]:
                 rows = len(self.keys if name == "static" else self.time)
                 object.__setattr__(self, name, np.empty((rows, 0)))
@@ -101,7 +99,6 @@ class Table:
             counts=self.counts[keep],
             target=None if self.target is None else self.target[keep],
             known=self.known[keep],
-            past=self.past[keep],
             static=self.static[series],
             outcome=None if self.outcome is None else self.outcome[series],
             places=None,

@@ -259,18 +259,18 @@ PAST = "t,sold,footfall,sky\n1,5,100,sun\n2,6,,rain\n3,7,120,sun\n"
 def test_past_covariates_are_read_but_are_no_variables(read, save):
     table = read(PAST, past="footfall,sky")
     assert (table.schema.variables, table.report.notes()) == (("sold",), [])
-    np.testing.assert_array_equal(table.past, [[100, 1], [np.nan, 0], [120, 1]])
+    np.testing.assert_array_equal(table.known, [[100, 1], [np.nan, 0], [120, 1]])
     schema = Schema.from_json(json.loads(json.dumps(table.schema.to_json())))
     later = read_against(save("t,sold,sky\n4,8,rain\n"), schema)
-    np.testing.assert_array_equal(later.past, [[np.nan, 0]])
+    np.testing.assert_array_equal(later.known, [[np.nan, 0]])
     assert later.report.absent == ["footfall"]
-    assert table.select(table.time > 2).past.tolist() == [[120, 1]]
+    assert table.select(table.time > 2).known.tolist() == [[120, 1]]
 
 
 def test_a_long_tables_variable_may_be_a_past_covariate(read, save):
     long = "t,k,v\n1,sold,5\n1,footfall,100\n2,sold,6\n2,footfall,90\n"
     table = read(long, variable="k", value="v", past="footfall")
-    assert (table.values.tolist(), table.past.tolist()) == ([[5], [6]], [[100], [90]])
+    assert (table.values.tolist(), table.known.tolist()) == ([[5], [6]], [[100], [90]])
     with pytest.raises(InputError, match="gives a --past covariate"):
         read_queries(save("t,k,v\n3,footfall,80\n"), table.schema)
 
@@ -279,6 +279,8 @@ def test_a_past_covariate_has_one_role_and_no_future(read, refusal, save):
     assert "both --known and --past" in refusal(PAST, known="sky", past="sky")
     assert "both --past and --values" in refusal(PAST, values="sold,footfall", past="footfall")
     schema = read(PAST, past="footfall").schema
-    assert read_queries(save("t,footfall\n4,\n"), schema).time.tolist() == [4]
+    plan = read_queries(save("t,footfall\n4,\n"), schema)
+    found = known_at(plan, read(PAST, past="footfall"), np.array([0, 0]), np.array([3.0, 4]))
+    np.testing.assert_array_equal(found, [[120], [np.nan]])
     with pytest.raises(InputError, match=r'line 3: "90" in column "footfall" gives a --past'):
         read_queries(save("t,footfall\n4,\n5,90\n"), schema)

@@ -88,7 +88,9 @@ def test_a_table_in_other_terms_is_refused(first, save, content, cause):
 def test_a_saved_schema_keeps_its_keys(read):
     table = read("t,x,dose\n1,2,5\n2,3,\n3,4,\n", known="dose")
     saved = json.loads(json.dumps(table.schema.to_json()))
-    assert saved["known"] == [{"name": "dose", "categories": None, "blank_is_none": True}]
+    assert saved["known"] == [
+        {"name": "dose", "categories": None, "blank_is_none": True, "past": False}
+    ]
     assert (saved["columns"]["known"], saved["time"]["kind"]) == (["dose"], "number")
     # Every field has a key, or saving would lose it.
     for record, keys in [(table.schema, saved), (table.schema.time, saved["time"])]:

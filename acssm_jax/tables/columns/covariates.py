@@ -28,24 +28,27 @@ class CovariateValues(NamedTuple):
     values: Float[np.ndarray, "size covariates"]
 
 
-def read_dynamic(
+def read_known(
     fields: Fields,
-    role: str,
     points: Int[np.ndarray, " rows"],
     owner: Int[np.ndarray, " size"],
     saved: tuple[Covariate, ...] | None,
     *,
-    expected: bool,
+    queries: bool,
 ) -> CovariateValues:
-    """Read the "known" or "past" covariates at each time point, whose series is `owner`.
+    """Read the known and then the past covariates at each time point, whose series is `owner`.
 
-    A missing column, or a gap in a known covariate, is reported only if they are `expected`.
+    In `queries`, a gap is not reported, and a past covariate must have no value.
     """
-    names, report, size = getattr(fields.numbers.columns, role), fields.numbers.report, len(owner)
+    columns, report, size = fields.numbers.columns, fields.numbers.report, len(owner)
+    names = [*columns.known, *columns.past]
     covariates, values = [], np.full((size, len(names)), np.nan)
     for index, name in enumerate(names):
         field, before = fields.find(name), saved[index] if saved else None
+        role = "known" if index < len(columns.known) else "past"
         if field is not None:
+            if role == "past" and queries:
+                _refuse_values(field)
             cells, found = _read_cells(field, before, role)
             merged = _one_per_point(field, cells, points[field.rows], size, found)
             if before is None and _marks_events(field, merged, owner, found):
@@ -54,10 +57,12 @@ def read_dynamic(
         else:
             assert before is not None  # a first table's names were checked against it
             found = before
-        covariates.append(found)
+        covariates.append(dataclasses.replace(found, past=role == "past"))
+        if role == "past" and queries:
+            continue
         if found.marks_events and (field is not None or fields.is_long):
             values[:, index] = np.nan_to_num(values[:, index])
-        lacking = np.isnan(values[:, index]) & expected
+        lacking = np.isnan(values[:, index]) & (not queries)
         if lacking.any() and field is None:
             report.absent.append(name)
         elif lacking.any() and role == "known":
@@ -69,41 +74,39 @@ def read_dynamic(
     return CovariateValues(tuple(covariates), values)
 
 
-def refuse_past(fields: Fields) -> None:
-    """Refuse queries, or a plan for the future, that give a past covariate's values."""
-    for field in filter(None, map(fields.find, fields.numbers.columns.past)):
-        if (given := ~field.column.blank(field.numbers.words)).any():
-            raise field.error(
-                int(given.argmax()),
-                "gives a --past covariate for a time to be predicted, but it is read only from the "
-                "history. Leave it out here, or if it is known ahead, fit with it in --known.",
-            )
-
-
 def read_static(
     fields: Fields,
     series: Int[np.ndarray, " rows"],
     size: int,
     saved: tuple[Covariate, ...] | None,
     *,
-    expected: bool,
+    queries: bool,
 ) -> CovariateValues:
-    """Read each series' static covariates. A gap is reported only if they are `expected`."""
+    """Read each series' static covariates. In `queries`, a gap is not reported."""
     names, report = fields.numbers.columns.static, fields.numbers.report
     covariates, values = list(saved or ()), np.full((size, len(names)), np.nan)
     for index, name in enumerate(names):
         field = fields.find(name)
         if field is None:
-            report.absent += [name] if expected else []
+            report.absent += [] if queries else [name]
             continue
         cells, found = _read_cells(field, saved[index] if saved else None, "static")
         covariates += [] if saved else [found]
         values[:, index] = one_per_series(
             field, cells, series[field.rows], size, "static covariate"
         )
-        if expected and (lacking := int(np.isnan(values[:, index]).sum())):
+        if not queries and (lacking := int(np.isnan(values[:, index]).sum())):
             report.warn(f"{lacking:,} of {size:,} series have no {quote(name)}.")
     return CovariateValues(tuple(covariates), values)
+
+
+def _refuse_values(field: Field) -> None:
+    if (given := ~field.column.blank(field.numbers.words)).any():
+        raise field.error(
+            int(given.argmax()),
+            "gives a --past covariate for the future, but it is read only from the history. "
+            "Leave it out here, or if it is known ahead, fit with it in --known.",
+        )
 
 
 def _read_cells(field: Field, saved: Covariate | None, role: str) -> tuple[np.ndarray, Covariate]:

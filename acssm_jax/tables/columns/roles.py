@@ -53,7 +53,7 @@ def later_roles(sheet: Sheet, columns: Columns, saved: Schema, *, queries: bool)
 
     roles |= {"values": (), "variable": None, "value": None}
     for role in ("known", "past", "static"):
-        roles[role] = tuple(spelt(covariate.name) for covariate in getattr(saved, role))
+        roles[role] = tuple(map(spelt, getattr(saved.columns, role)))
     roles["target"] = None if queries else spelt(columns.target)
     roles["outcome"] = None if queries else spelt(columns.outcome)
     # A model of a long table also takes wide ones. Queries are long only to bring known covariates.

@@ -10,12 +10,20 @@ from acssm_jax.tables.options import Columns
 from acssm_jax.tables.report import Report, quote_all
 
 
+class NoRowsError(InputError):
+    """A table has no observation, which is no fault in a part of a larger one."""
+
+    def __init__(self, message: str, report: Report | None = None) -> None:
+        super().__init__(message)
+        self.report = report or Report()
+
+
 def keep_observations(sheet: Sheet, columns: Columns, report: Report) -> Sheet:
     """Return the rows that have a time, an id and, in a long table, a variable or a covariate."""
     words = missing_words(columns.missing)
     sheet = without_annotations(sheet, columns, report)
     if not len(sheet):
-        raise InputError(f"{sheet.source} has no rows below its header.")
+        raise NoRowsError(f"{sheet.source} has no rows below its header.", report)
     no_time = np.any([sheet[name].blank(MISSING_WORDS | words) for name in columns.time], axis=0)
     dropped = no_time.copy()
     if no_time.any():
@@ -33,5 +41,7 @@ def keep_observations(sheet: Sheet, columns: Columns, report: Report) -> Sheet:
     report.rows = int((~dropped).sum())
     if not report.rows:
         needed = [*columns.id, *columns.time, *filter(None, [columns.variable])]
-        raise InputError(f"{sheet.source} has no row with a value in each of {quote_all(needed)}.")
+        raise NoRowsError(
+            f"{sheet.source} has no row with a value in each of {quote_all(needed)}.", report
+        )
     return sheet.without(dropped)

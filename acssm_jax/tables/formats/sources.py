@@ -27,7 +27,7 @@ class ArrowStream(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | ArrowStream
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | ArrowStream | Sheet
 
 
 def open_source(source: Source, columns: Columns, saved: Schema | None, report: Report) -> Sheet:
@@ -38,6 +38,8 @@ def open_source(source: Source, columns: Columns, saved: Schema | None, report: 
 
 def _open(source: Source, columns: Columns, saved: Schema | None, report: Report) -> Sheet:
     wanted = columns.named
+    if isinstance(source, Sheet):
+        return source
     if isinstance(source, pd.DataFrame):
         return from_frame(source, "The DataFrame", wanted)
     if not isinstance(source, str | os.PathLike):
