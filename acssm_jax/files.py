@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import io
 import json
 import os
 import re
@@ -14,6 +15,7 @@ from typing import Any
 from acssm_jax.errors import InputError
 
 LOCK_FILE = ".lock"
+_SCRATCH = ".partial-"
 # One slash is enough, since `Path` turns gs://bucket into gs:/bucket. One letter is a drive.
 _URL = re.compile(r"[a-z][a-z0-9+.-]+:[/\\]", re.IGNORECASE)
 _OWNER_WRITES = stat.S_IRUSR | stat.S_IWUSR
@@ -37,7 +39,22 @@ def replacing(path: Path) -> Iterator[Path]:
 
     A file that is replaced keeps its mode, and its owner and group where that is allowed. A
     symbolic link stays, and the file that it points to is replaced.
+
+    Raises:
+        OSError: If the write fails. It names `path`, which is as it was.
     """
+    try:
+        with _replacing(path) as scratch:
+            yield scratch
+    except OSError as error:
+        # A failed `write` names no file, and a failed `open` names the scratch one.
+        if error.errno is None or (error.filename and _SCRATCH not in str(error.filename)):
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
     try:
         old = path.stat()
     except FileNotFoundError:
@@ -46,7 +63,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield path  # A device or a pipe can be written to, and must not be replaced.
         return
     target = path.resolve()
-    scratch = target.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
+    scratch = target.with_name(f"{_SCRATCH}{secrets.token_hex(4)}-{path.name}")
     try:
         if old:
             # Private from the first byte, since the old file may be.
@@ -110,6 +127,9 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def save_picture(figure: Any, path: Path) -> None:
-    """Write a Matplotlib figure."""
+    """Write a Matplotlib figure, in the format that the suffix names."""
+    # Drawn in memory, since some back ends turn a failed write into an error of another kind.
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix.removeprefix(".") or None, dpi=110)
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=110)
+        scratch.write_bytes(picture.getvalue())

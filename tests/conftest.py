@@ -1,4 +1,5 @@
 import atexit
+import contextlib
 import os
 import shutil
 import tempfile
@@ -83,3 +84,20 @@ def each_instruction_set():
             library.acssm_limit_instruction_set(chosen)
 
     return each
+
+
+@pytest.fixture
+def size_limit():
+    """A context in which a write past so many bytes fails, as under `ulimit -f`."""
+    resource = pytest.importorskip("resource")
+
+    @contextlib.contextmanager
+    def limited(size):
+        before = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+    return limited

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from acssm_jax import InputError, files
+from acssm_jax.errors import without_traceback
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs modes and symbolic links")
 
@@ -102,3 +103,27 @@ def test_a_lock_refuses_while_its_holder_lives_and_no_longer(tmp_path):
         holder.kill()
     with files.locked(tmp_path, wait=False):
         assert (tmp_path / files.LOCK_FILE).exists()
+
+
+@pytest.mark.parametrize("suffix", [".png", ".svg", ".pdf"])
+def test_a_picture_that_cannot_be_written_is_named_in_one_line(
+    tmp_path, size_limit, capsys, suffix
+):
+    from matplotlib.figure import Figure
+
+    figure, path = Figure(), tmp_path / f"plot{suffix}"
+    figure.subplots().plot([1, 3, 2])
+    files.save_picture(figure, path)
+    old = path.read_bytes()
+    assert old.startswith({".png": b"\x89PNG", ".svg": b"<?xml", ".pdf": b"%PDF"}[suffix])
+    with pytest.raises(SystemExit), without_traceback(), size_limit(1000):
+        files.save_picture(figure, path)
+    [line] = capsys.readouterr().err.splitlines()
+    assert line.startswith(f"error: {path}: File too large. Raise the limit")
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [old]
+
+
+def test_a_failed_write_keeps_its_kind_and_names_the_file_that_was_asked_for(tmp_path):
+    with pytest.raises(FileNotFoundError) as failure:
+        files.write_json(tmp_path / "absent/a.json", 1)
+    assert failure.value.filename == str(tmp_path / "absent/a.json")

@@ -9,7 +9,7 @@ from typing import Any
 
 from acssm_jax import __version__
 from acssm_jax.cli.column_flags import add_column_flags, add_reading_flags
-from acssm_jax.errors import InputError
+from acssm_jax.errors import InputError, one_line
 from acssm_jax.training import runtime
 
 HORIZON_HELP = "forecast this far past each series' end: 24, 36h, 14d or 12mo"
@@ -139,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, OSError) as error:
-        print(f"acssm: {error}", file=sys.stderr)
+        print(f"acssm: {one_line(error)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
         print("acssm: out of memory. Keep fewer series or columns.", file=sys.stderr)

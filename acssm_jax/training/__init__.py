@@ -1,1 +1,1 @@
-"""Batching, hiding, the training loop, checkpoints and scores."""
+"""Training a Flax model: `loop` runs epochs of `step`, with `optimizers` and `checkpoints`."""

@@ -16,7 +16,7 @@ from acssm_jax.errors import InputError, Terminated
 from acssm_jax.files import replacing
 from acssm_jax.series.batching import choose_shapes, plan_batches
 from acssm_jax.series.masking import Episode
-from acssm_jax.training.checkpoints import Checkpoints
+from acssm_jax.training import checkpoints
 from acssm_jax.training.compiling import Compiled
 from acssm_jax.training.models import Model
 from acssm_jax.training.optimizers import Settings, learning_rate, make_optimizer
@@ -104,14 +104,13 @@ def _write_log(workdir: Path, history: list[Record]) -> None:
             scratch.write_text("".join(json.dumps(record) + "\n" for record in history))
 
 
-class _Run:
+class _TrainingState:
     """A run after its last finished epoch, and the checkpoint that follows it."""
 
     def __init__(self, start: Weights, workdir: Path, fingerprint: str | None) -> None:
         self.weights, self.best = start, start.params
         self.history: list[Record] = []
         self._workdir, self._fingerprint = workdir, fingerprint
-        self._checkpoints = Checkpoints(workdir)
         self._saved_epochs, self._saved_at = 0, -math.inf
 
     def _arrays(self) -> PyTree:
@@ -119,7 +118,7 @@ class _Run:
 
     def resume(self) -> None:
         """Take up the work folder's checkpoint, if it has one."""
-        progress = self._checkpoints.progress()
+        progress = checkpoints.read_progress(self._workdir)
         if progress is None:
             return
         if progress.get("fingerprint") not in (None, self._fingerprint):
@@ -127,7 +126,7 @@ class _Run:
                 f"the data has changed since the run in {self._workdir} began. Put the earlier "
                 "data back to resume it, or use another work folder to train on this data."
             )
-        arrays = self._checkpoints.arrays(like=self._arrays())
+        arrays = checkpoints.read_arrays(self._workdir, like=self._arrays())
         self.weights, self.best = arrays["weights"], arrays["best"]
         self.history = progress["history"]
         self._saved_epochs = len(self.history)
@@ -152,15 +151,11 @@ class _Run:
         _write_log(self._workdir, self.history)
 
     def save(self) -> None:
-        """Start a checkpoint, if an epoch has finished since the last."""
+        """Write a checkpoint, if an epoch has finished since the last."""
         if len(self.history) > self._saved_epochs:
             progress = {"history": list(self.history), "fingerprint": self._fingerprint}
-            self._checkpoints.save(len(self.history), self._arrays(), progress)
+            checkpoints.save(self._workdir, len(self.history), self._arrays(), progress)
             self._saved_epochs, self._saved_at = len(self.history), time.monotonic()
-
-    def close(self) -> None:
-        """Wait until the last checkpoint is whole."""
-        self._checkpoints.close()
 
 
 def train(
@@ -193,13 +188,14 @@ def train(
 
     Raises:
         InputError: If the checkpoint does not fit this run, or the loss is not finite.
+        OSError: If a checkpoint cannot be written. The one before it stays.
         Terminated: On every process, after SIGTERM to any. The finished epochs are saved.
     """
     epochs = Epochs(model, draw, settings)
     start = epochs.start if initial is None else epochs.start._replace(params=initial)
     with contextlib.ExitStack() as stack:
         preemption = stack.enter_context(Preemption())
-        run = stack.enter_context(contextlib.closing(_Run(start, workdir, fingerprint)))
+        run = _TrainingState(start, workdir, fingerprint)
         run.resume()
         history = run.history
         if len(history) > settings.epochs:

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import platform
+import warnings
 from pathlib import Path
 
 # Beyond this, a batch of a hundred series leaves each device too little to do.
@@ -41,3 +42,5 @@ def configure() -> None:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "acssm-jax" / "compiled"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    # The cache only saves time, so a full disk under it is no news.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
