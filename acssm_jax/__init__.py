@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from acssm_jax.core.posterior import condition as condition
     from acssm_jax.core.posterior import sample_paths as sample_paths
     from acssm_jax.errors import InputError as InputError
+    from acssm_jax.forecasting.api import fit as fit
+    from acssm_jax.forecasting.api import load as load
     from acssm_jax.forecasting.fitted import FittedModel as FittedModel
-    from acssm_jax.forecasting.fitted import load as load
-    from acssm_jax.forecasting.fitting import fit as fit
     from acssm_jax.forecasting.notes import TableWarning as TableWarning
     from acssm_jax.forecasting.stream import Stream as Stream
 
@@ -33,8 +33,8 @@ _MODULE_OF = {
     "log_h": "core.control",
     "optimal_control": "core.control",
     "control_cost": "core.control",
-    "fit": "forecasting.fitting",
-    "load": "forecasting.fitted",
+    "fit": "forecasting.api",
+    "load": "forecasting.api",
     "FittedModel": "forecasting.fitted",
     "Stream": "forecasting.stream",
     "InputError": "errors",

@@ -1,6 +1,8 @@
 """Imports point down the list of packages in CONTRIBUTING.md."""
 
 import ast
+import collections
+import graphlib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -48,3 +50,25 @@ def test_every_module_has_its_place_and_imports_no_name_through_the_front():
 def test_tables_import_no_jax():
     used = {used.split(".")[0] for user, used in imports() if user.startswith("acssm_jax.tables")}
     assert "pandas" in used and not used & {"jax", "flax", "optax", "orbax"}
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    pairs = [(user.removesuffix(".__init__"), used) for user, used in imports()]
+    modules, graph = {user for user, _ in pairs}, collections.defaultdict(set)
+    for user, used in pairs:
+        # A name belongs to its module. The front imports its names late, and is in no cycle.
+        owner = used if used in modules else used.rpartition(".")[0]
+        if owner in modules - {user, "acssm_jax"}:
+            graph[user].add(owner)
+    assert len(graph) > 50
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_each_class_name_has_one_meaning():
+    places = collections.defaultdict(list)
+    for path in (ROOT / "acssm_jax").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(str(path.relative_to(ROOT)))
+    assert len(places) > 50
+    assert not {name: paths for name, paths in places.items() if len(paths) > 1}

@@ -13,9 +13,7 @@ from acssm_jax.cli.column_flags import columns_from, reading_from
 from acssm_jax.cli.example import example_table
 from acssm_jax.errors import InputError
 from acssm_jax.files import local_path
-from acssm_jax.forecasting import backtest, destinations, fitting
-from acssm_jax.forecasting import queries as asking
-from acssm_jax.forecasting import results as answers
+from acssm_jax.forecasting import destinations, evaluation, fitting, queries, results
 from acssm_jax.forecasting.checks import check_count, check_size, checked_levels
 from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor
@@ -58,21 +56,19 @@ def _write(frame: pd.DataFrame, path: Path) -> None:
     _say(f"Wrote {len(frame):,} rows to {path}")
 
 
-def _write_answer(
-    args: argparse.Namespace, predictor: Predictor, question: asking.Question
-) -> None:
-    check_size(predictor.schema, len(question.asked.time), args.samples or 1)
-    answer = question.put_to(predictor)
-    paths = answer.paths(args.samples, args.seed) if args.samples else None
+def _write_result(args: argparse.Namespace, predictor: Predictor, request: queries.Request) -> None:
+    check_size(predictor.schema, len(request.queries.time), args.samples or 1)
+    result = request.predict(predictor)
+    paths = result.paths(args.samples, args.seed) if args.samples else None
     if paths is None:
-        _write(answer.frame(checked_levels(args.quantiles), wide=args.wide), args.out)
+        _write(result.frame(checked_levels(args.quantiles), wide=args.wide), args.out)
     else:
-        _write(answer.paths_frame(paths), args.out)
+        _write(result.paths_frame(paths), args.out)
     if args.plot:
         from acssm_jax.forecasting import plots
 
-        paths = answer.paths(plots.PATHS, args.seed) if paths is None else paths
-        plots.draw(answer, paths, args.plot)
+        paths = result.paths(plots.PATHS, args.seed) if paths is None else paths
+        plots.draw(result, paths, args.plot)
         _say(f"Drew {args.plot}")
 
 
@@ -80,10 +76,10 @@ def _write_outcome(args: argparse.Namespace, predictor: Predictor) -> None:
     flags = ("every", "future", "samples", "wide")
     if given := [f"--{flag}" for flag in flags if getattr(args, flag)]:
         raise InputError(f"--outcome gives one answer for each series, so leave out {given[0]}.")
-    answers.check_outcome(predictor, quantiles=args.quantiles is not None)
+    results.check_outcome(predictor, quantiles=args.quantiles is not None)
     history = read_history(args.table, predictor.schema, reading_from(args))
     predicted = predictor.outcome(history)
-    _write(answers.outcome_frame(history, predicted, checked_levels(args.quantiles)), args.out)
+    _write(results.outcome_frame(history, predicted, checked_levels(args.quantiles)), args.out)
     if args.plot:
         from acssm_jax.forecasting import plots
 
@@ -109,9 +105,9 @@ def inspect(args: argparse.Namespace) -> None:
 def fit(args: argparse.Namespace) -> None:
     """Fit a model, save it, and print its scores."""
     columns = columns_from(args)
-    choices = fitting.checked_choices(columns, args.model, args.horizon, args.epochs, args.seed)
+    options = fitting.checked_options(columns, args.model, args.horizon, args.epochs, args.seed)
     folder = destinations.output_folder(args.out, [args.table])
-    predictor = fitting.fit_table(_read_first(args, columns), choices, folder, quiet=False)
+    predictor = fitting.fit_table(_read_first(args, columns), options, folder, quiet=False)
     print(describe_scores(predictor.scores))
     _say(f"\nSaved the model in {folder}")
 
@@ -119,20 +115,20 @@ def fit(args: argparse.Namespace) -> None:
 def forecast(args: argparse.Namespace) -> None:
     """Fit a model, print its scores, and write its forecast of the same table."""
     columns, inputs = columns_from(args), (args.table, args.future)
-    choices = fitting.checked_choices(columns, args.model, args.horizon, args.epochs, args.seed)
+    options = fitting.checked_options(columns, args.model, args.horizon, args.epochs, args.seed)
     _check_results(args, *inputs)
     folder = None if args.save is None else destinations.output_folder(args.save, inputs)
     if folder and any(destinations.same_place(folder, x) for x in (args.out, args.plot) if x):
         raise InputError("--save needs a folder of its own, and not the name of --out or --plot.")
     table = _read_first(args, columns)
-    # Asked before the fit, so that a fault in the plan or the horizon costs no time.
-    question = asking.ahead(table, args.horizon, args.every, args.future, reading_from(args))
-    check_size(table.schema, len(question.asked.time), args.samples or 1)
-    predictor = fitting.fit_table(table, choices, folder, quiet=False)
+    # QuerySet before the fit, so that a fault in the plan or the horizon costs no time.
+    request = queries.ahead(table, args.horizon, args.every, args.future, reading_from(args))
+    check_size(table.schema, len(request.queries.time), args.samples or 1)
+    predictor = fitting.fit_table(table, options, folder, quiet=False)
     print(describe_scores(predictor.scores), end="\n\n", flush=True)
     if folder:
         _say(f"Saved the model in {folder}")
-    _write_answer(args, predictor, question)
+    _write_result(args, predictor, request)
 
 
 def predict(args: argparse.Namespace) -> None:
@@ -143,13 +139,13 @@ def predict(args: argparse.Namespace) -> None:
         _write_outcome(args, predictor)
         return
     history = read_history(args.table, predictor.schema, reading)
-    question = asking.any_of(history, args.at, args.horizon, args.every, args.future, reading)
-    _write_answer(args, predictor, question)
+    request = queries.any_of(history, args.at, args.horizon, args.every, args.future, reading)
+    _write_result(args, predictor, request)
 
 
 def evaluate(args: argparse.Namespace) -> None:
     """Print a model's scores on a table."""
     predictor = load_predictor(local_path(args.model))
     table = read_history(args.table, predictor.schema, reading_from(args))
-    scores = backtest.evaluate(predictor, table, args.horizon, args.origins)
+    scores = evaluation.evaluate(predictor, table, args.horizon, args.origins)
     print(_json(scores) if args.json else describe_scores(scores))

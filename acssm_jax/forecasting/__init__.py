@@ -1,1 +1,23 @@
-"""From a table to forecasts: fitting, validation, calibration, streams, storage and plots."""
+"""Models of tables: from `fit` to a frame of forecasts.
+
+A table passes through these modules, in this order:
+
+1. `api`: `fit` has `acssm_jax.tables` read it.
+2. `fitting` checks the options, and hands it to the chosen kind of model: `structural/`, which is
+   the default, or `neural/`. The default one brings in `imputation/` and `outcomes/`.
+3. Each kind learns the variables' `constraints`, and returns a `predictor.Predictor`.
+4. `storage` saves that, under the keys of `saved`. `score_text` prints its scores.
+
+The `FittedModel` of `fitted` wraps the predictor. Each of its methods goes through:
+
+1. `reading`, which reads the history as the fit's table was read;
+2. `queries`, which turns a horizon, a grid or a table of times into a `QuerySet`;
+3. the predictor, which answers that with a `Forecast`;
+4. `results`, which makes a frame of it, or `plots`, which draws it.
+
+`evaluation` scores a model and backtests it. `stream` takes rows as they come, into the state of
+`online`. `checks` and `destinations` refuse bad requests and paths, and `notes` tells the user.
+
+A new kind of model is a package here that implements `Predictor`. Name it in `storage.KINDS`, and
+have `fitting` call it.
+"""

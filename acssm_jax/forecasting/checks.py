@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from acssm_jax.tables import Schema
 from acssm_jax.tables.report import quote_all
 
 # Some 100 bytes each, while they are made.
-MOST_VALUES = 50_000_000
-DEFAULT_LEVELS = (0.05, 0.5, 0.95)
+MOST_VALUES: Final = 50_000_000
+DEFAULT_LEVELS: Final = (0.05, 0.5, 0.95)
 
 Levels = Sequence[float] | float
 

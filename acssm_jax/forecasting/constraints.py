@@ -4,7 +4,7 @@ A constraint is dropped in any series whose own history violates it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -20,8 +20,11 @@ MOST_ALLOWED, LEAST_TOP_SHARE = 12, 0.02
 
 ByVariable = Bool[np.ndarray, " variable"]
 Violations = Bool[np.ndarray, "series variable constraint"]
-# The places on the axis of constraints, which are those of the fields of `Constraints`.
-NEVER_NEGATIVE, INTEGER, RUNNING_TOTAL, FIXED, LISTED = range(5)
+# Places on the axis of constraints, which are those of the fields of `Constraints`.
+NEVER_NEGATIVE: Final = 0
+RUNNING_TOTAL: Final = 2
+FIXED: Final = 3
+LISTED: Final = 4
 # What each constraint says, and what a history shows instead.
 WORDS = (
     ("was never negative", "a negative value"),

@@ -1,101 +1,163 @@
-"""A model's errors beside the naive baselines', for each variable, as plain JSON."""
+"""`evaluate`, and its backtest: forecasts from origins late in each series, scored at each lead."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-# Errors below this share of the values are rounding, so that an exact answer ties with another.
-ROUNDING = 1e-9
+from acssm_jax.errors import InputError
+from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size
+from acssm_jax.forecasting.notes import tell
+from acssm_jax.forecasting.predictor import Predictor, QuerySet, either
+from acssm_jax.forecasting.queries import length_of, some_rows
+from acssm_jax.forecasting.score_text import length_text
+from acssm_jax.series import baselines
+from acssm_jax.series.masking import Episode
+from acssm_jax.series.ragged import Series, ranges
+from acssm_jax.series.seasonality import DAY, season_of, strongest_periods, typical_step
+from acssm_jax.stats.metrics import Scored, errors, score_task, summarise  # noqa: F401  ALIAS
+from acssm_jax.tables import Span, Table, own_step, span_length
+from acssm_jax.tables.report import plural
+
+DEFAULT_ORIGINS, MOST_ORIGINS = 5, 1000
+# Beyond this many steps, neighbouring leads share a row of the result.
+MOST_LEADS = 24
+# Days and months vary in length, so a date this little past a bound is within it.
+SLACK_SHARE, MOST_SLACK = 0.15, 4 * DAY
+ROUNDING = 1e-6
+
+Methods = dict[str, Callable[[baselines.ShownValues], baselines.Guess]]
 
 
-class Scored(NamedTuple):
-    """Held-out values, each with its prediction's 5%, 50% and 95% quantiles, in the user's units.
+def evaluate(
+    predictor: Predictor, table: Table, horizon: Span | None, origins: int | None
+) -> dict[str, Any]:
+    """The predictor's own scores on `table`, and a backtest's if there is a `horizon`."""
+    if horizon is None:
+        if origins is not None:
+            raise InputError("A backtest needs --horizon as well as --origins, such as 14d.")
+        return predictor.evaluate(table)
+    origins = DEFAULT_ORIGINS if origins is None else origins
+    check_count("origins", origins, 1)
+    if origins > MOST_ORIGINS:
+        raise InputError(f"origins is {origins:,}, past the limit of {MOST_ORIGINS:,}.")
+    found = backtest(predictor, table, length_of(horizon, table), origins)
+    return predictor.evaluate(table) | {"backtest": found}
 
-    `baselines` holds naive guesses by name. Errors are divided by the first one's, which also
-    stands in wherever another has no guess (NaN).
+
+def _slack(table: Table, step: float) -> float:
+    on_calendar = table.schema.time.kind == "date" and step > DAY / 2
+    return min(SLACK_SHARE * step, MOST_SLACK) if on_calendar else ROUNDING * step
+
+
+def _origin_rows(
+    series: Series, horizon: float, step: float, slack: float, count: int
+) -> Int[np.ndarray, "origin series"]:
+    """Each series' last row of history at each origin, the latest first; -1 where it has none.
+
+    The latest lies a horizon before the series' end. The others go back a horizon at a time, or
+    less if that would take them more than half way to its start.
     """
+    rows = np.flatnonzero(series.observed.any(axis=1))
+    lengths = np.bincount(series.owner[rows], minlength=len(series))
+    usable = np.flatnonzero(lengths > 1)
+    observed = series.take(rows, lengths)
+    starts, stops = observed.offsets[usable], observed.offsets[usable + 1]
+    first = observed.time[starts]
+    latest = np.maximum(observed.time[stops - 1] - horizon, first)
+    fitting = np.floor((latest - first) / 2 / max(count - 1, 1) / step) * step
+    stride = np.maximum(np.minimum(fitting, horizon), step)
+    times = latest - np.arange(count)[:, None] * stride + slack
+    found = np.minimum(observed.rows_through(usable, times), stops - 1) - 1
+    is_new = (found >= starts) & (np.diff(found, axis=0, prepend=-1) != 0)
+    origins = np.full((count, len(series)), -1)
+    origins[:, usable] = np.where(is_new, rows[found], -1)
+    return origins
 
-    series: Int[np.ndarray, " value"]
-    variable: Int[np.ndarray, " value"]
-    truth: Float[np.ndarray, " value"]
-    low: Float[np.ndarray, " value"]
-    median: Float[np.ndarray, " value"]
-    high: Float[np.ndarray, " value"]
-    baselines: dict[str, Float[np.ndarray, " value"]]
 
-    def select(self, values: Bool[np.ndarray, " value"] | Int[np.ndarray, " some"]) -> Self:
-        """Some of the values."""
-        *arrays, baselines = self
-        guesses = {name: guess[values] for name, guess in baselines.items()}
-        return type(self)._make([*(np.asarray(array)[values] for array in arrays), guesses])
-
-
-def _error_ratio(
-    error: Float[np.ndarray, " series"], reference: Float[np.ndarray, " series"]
-) -> float | None:
-    """One error over another, with each series counting once whatever its size or length.
-
-    Each series' two errors are scaled to add up to one before they are summed. Unlike a mean of
-    ratios, this stays finite where a short series happens to suit the baseline exactly.
-    """
-    if not reference.any():
+def _forecast_from(
+    predictor: Predictor,
+    table: Table,
+    series: Series,
+    origin: Int[np.ndarray, " series"],
+    reach: float,
+    methods: Methods,
+) -> tuple[Scored, Float[np.ndarray, " value"], list[str]] | None:
+    """The scored values up to `reach` after one origin, their leads, and the model's notes."""
+    active = np.flatnonzero(origin >= 0)
+    stops = series.rows_through(active, series.time[origin[active]] + reach)
+    rows = ranges(origin[active] + 1, stops)
+    if not series.observed[rows].any():
         return None
-    both = error + reference
-    share = np.mean(error[both > 0] / both[both > 0])
-    return float(share / max(1 - share, ROUNDING))
+    check_size(table.schema, len(rows))
+    owner = series.owner[rows]
+    queried, index = np.unique(owner, return_inverse=True)
+    past = np.arange(len(series.time)) <= origin[series.owner]
+    history = some_rows(table, past & np.isin(series.owner, queried))
+    forecast = either(predictor, "forecast", "outlook")(
+        history, QuerySet(history, index, series.time[rows], table.known[rows])
+    )
 
-
-def errors(scored: Scored) -> dict[str, Any]:
-    """Score one variable. `mae` pools the values; in ratios and coverage a series counts once."""
-    _, series, counts = np.unique(scored.series, return_inverse=True, return_counts=True)
-    truth = scored.truth.astype(np.float64)
-    rounding = ROUNDING * abs(truth)
-    reference = next(iter(scored.baselines.values()))
-
-    def by_series(values: np.ndarray) -> Float[np.ndarray, " series"]:
-        return np.bincount(series, values) / counts
-
-    def absolute_error(guess: Float[np.ndarray, " value"]) -> Float[np.ndarray, " value"]:
-        error = abs(np.where(np.isnan(guess), reference, guess) - truth)
-        return np.where(error <= rounding, 0, error)
-
-    model = absolute_error(scored.median)
-    naive = {name: absolute_error(guess) for name, guess in scored.baselines.items()}
-    ratios = {name: _error_ratio(by_series(model), by_series(naive[name])) for name in naive}
-    inside = (scored.low - rounding <= truth) & (truth <= scored.high + rounding)
-    return {
-        "count": len(truth),
-        "series": len(counts),
-        "mae": float(model.mean()),
-        "baselines": {name: float(error.mean()) for name, error in naive.items()},
-        "relative_mae": next(iter(ratios.values())),
-        "relative_to": ratios,
-        "coverage_90": float(by_series(inside).mean()),
+    episode = Episode(series, series.observed & past[:, None], rows, np.ones(len(rows)))
+    nothing = np.full(series.values.shape[1], np.nan)
+    naive = {
+        name: baselines.naive(method, episode, series.values, nothing)
+        for name, method in methods.items()
     }
+    # A value is scored if its variable has been seen in the series, so that it has a baseline.
+    at = query, variable = np.nonzero(series.observed[rows] & ~np.isnan(naive["last_value"]))
+    interval = forecast.distribution.quantiles(DEFAULT_LEVELS)[at].T
+    guesses = {name: guess[at] for name, guess in naive.items()}
+    scored = Scored._make([owner[query], variable, series.values[rows][at], *interval, guesses])
+    return scored, (series.time[rows] - series.time[origin[owner]])[query], forecast.notes
 
 
-def overall(variables: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """The mean of the variables' scores, with those scores under `variables`."""
-    # A variable that never changes is always inside its band, which would flatter the others.
-    changing = [each for each in variables.values() if each["relative_mae"] is not None]
-    ratios = [each["relative_mae"] for each in changing]
-    counted = changing or list(variables.values())
-    coverages = [each["coverage_90"] for each in counted]
+def _by_horizon(
+    table: Table, scored: Scored, lead: Float[np.ndarray, " value"], horizon: float, step: float
+) -> list[dict[str, Any]]:
+    """The scores of the leads up to each of a few bounds, and past the one before."""
+    slack, own = _slack(table, step), own_step(table)
+    # The table's own step is a round one, and business days are grouped by the days between.
+    step = DAY if own == "1B" else span_length(own, table.schema)
+    width = step * max(math.ceil((horizon - slack) / step / MOST_LEADS), 1)
+    group = np.maximum(np.ceil((lead - slack) / width), 1)
+    rows = []
+    for index in np.unique(group):
+        bound, members = min(float(index * width), horizon), group == index
+        about = {"horizon": length_text(bound, table.schema), "count": int(members.sum())}
+        rows.append(about | score_task(table.schema.variables, scored.select(members)))
+    return rows
+
+
+def backtest(predictor: Predictor, table: Table, horizon: float, count: int) -> dict[str, Any]:
+    """Forecast `horizon` ahead from `count` origins in each series, with no fitting between."""
+    nothing = np.empty((len(table.time), 0))
+    labels = np.full(len(table.time), -1)
+    series = Series(table.offsets, table.time, table.values, nothing, labels, nothing)
+    step = typical_step(series)
+    methods: Methods = {"last_value": baselines.last_value}
+    if season := season_of(strongest_periods(series), step, dates=table.schema.time.kind == "date"):
+        methods["seasonal"] = baselines.seasonal_naive(season, step)
+
+    slack = _slack(table, step)
+    origins, reach = _origin_rows(series, horizon, step, slack, count), horizon + slack
+    tried = (_forecast_from(predictor, table, series, each, reach, methods) for each in origins)
+    made = [each for each in tried if each and len(each[0].truth)]
+    if not made:
+        raise InputError(
+            "There is nothing to backtest: no series has a value within the horizon of an earlier "
+            "one. Give a longer horizon, or longer series."
+        )
+    parts, leads, notes = zip(*made, strict=True)
+    tell(notes[0])
+    if len(made) < count:
+        tell([f"The table has room for only {plural(len(made), 'origin')} at that horizon."])
+    scored, lead = Scored.joined(parts), np.concatenate(leads)
     return {
-        "relative_mae": float(np.mean(ratios)) if ratios else None,
-        "coverage_90": float(np.average(coverages, weights=[each["count"] for each in counted])),
-        "variables": variables,
+        "horizon": length_text(horizon, table.schema),
+        "origins": len(made),
+        **score_task(table.schema.variables, scored),
+        "by_horizon": _by_horizon(table, scored, lead, horizon, step),
     }
-
-
-def score_task(variables: Sequence[str], scored: Scored) -> dict[str, Any]:
-    """Score each variable that has a value, and all of them together."""
-    present = np.unique(scored.variable)
-    return overall({variables[k]: errors(scored.select(scored.variable == k)) for k in present})
-
-
-def summarise(variables: Sequence[str], tasks: Mapping[str, Scored]) -> dict[str, Any]:
-    """Score the tasks "forecast" and "impute". A task with no value is left out."""
-    return {task: score_task(variables, each) for task, each in tasks.items() if len(each.truth)}

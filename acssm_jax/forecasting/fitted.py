@@ -5,18 +5,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from acssm_jax.files import local_path
-from acssm_jax.forecasting import backtest, storage
-from acssm_jax.forecasting import queries as asking
-from acssm_jax.forecasting import results as answers
+from acssm_jax.forecasting import evaluation, queries, results, storage
 from acssm_jax.forecasting.checks import Levels, checked_levels
 from acssm_jax.forecasting.destinations import output_folder, output_picture
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.forecasting.reading import Reading, read_history, spelled_out
 from acssm_jax.forecasting.score_text import describe_model
 from acssm_jax.forecasting.stream import Stream, read_stream
-from acssm_jax.tables import Span
-from acssm_jax.tables.formats.sources import Source
+from acssm_jax.tables import Source, Span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +79,7 @@ class FittedModel:
 
         Args:
             history: the observations so far.
-            at: the ids and times to predict at, with the known inputs at each.
+            at: the ids and times to predict at, with the known covariates at each.
             quantiles: the levels to give, each between 0 and 1.
             wide: whether to give only the medians, with a column for each variable.
 
@@ -92,7 +88,7 @@ class FittedModel:
         """
         levels = checked_levels(quantiles, wide=wide)
         table = read_history(history, self._predictor.schema, reading)
-        return asking.at(table, at, reading).put_to(self._predictor).frame(levels, wide=wide)
+        return queries.at_rows(table, at, reading).predict(self._predictor).frame(levels, wide=wide)
 
     @spelled_out
     def forecast(
@@ -112,7 +108,7 @@ class FittedModel:
             history: the observations so far.
             horizon: how far ahead to go: "14d", "12mo", or a number if the times are numbers.
             every: the step. By default it is the history's own, and keeps to its calendar.
-            future: a plan, with ids, times and the known inputs at every step. Its rows between
+            future: a plan, with ids, times and the known covariates at every step. Its rows between
                 the steps count too.
             quantiles: the levels to give, each between 0 and 1.
             wide: whether to give only the medians, with a column for each variable.
@@ -122,8 +118,8 @@ class FittedModel:
         """
         levels = checked_levels(quantiles, wide=wide)
         table = read_history(history, self._predictor.schema, reading)
-        question = asking.ahead(table, horizon, every, future, reading)
-        return question.put_to(self._predictor).frame(levels, wide=wide)
+        request = queries.ahead(table, horizon, every, future, reading)
+        return request.predict(self._predictor).frame(levels, wide=wide)
 
     @spelled_out
     def impute(
@@ -135,7 +131,7 @@ class FittedModel:
         wide: bool = False,
         **reading: Unpack[Reading],
     ) -> pd.DataFrame:
-        """Fill the gaps in a table. Observed values stay as they are.
+        """Impute a table's missing values. Observed values stay as they are.
 
         Args:
             history: the table.
@@ -148,8 +144,8 @@ class FittedModel:
         """
         levels = checked_levels(quantiles, wide=wide)
         table = read_history(history, self._predictor.schema, reading)
-        question = asking.within(table, every)
-        return question.put_to(self._predictor).frame(levels, wide=wide)
+        request = queries.within(table, every)
+        return request.predict(self._predictor).frame(levels, wide=wide)
 
     @spelled_out
     def sample(
@@ -164,7 +160,7 @@ class FittedModel:
 
         Args:
             history: the observations so far.
-            at: the ids and times that the paths go through, with the known inputs at each.
+            at: the ids and times that the paths go through, with the known covariates at each.
             num_samples: how many paths.
             seed: the same seed gives the same paths.
 
@@ -172,8 +168,8 @@ class FittedModel:
             The id and time columns, then `variable`, `sample` and `value`.
         """
         table = read_history(history, self._predictor.schema, reading)
-        answer = asking.at(table, at, reading).put_to(self._predictor)
-        return answer.paths_frame(answer.paths(num_samples, seed))
+        result = queries.at_rows(table, at, reading).predict(self._predictor)
+        return result.paths_frame(result.paths(num_samples, seed))
 
     @spelled_out
     def outcome(
@@ -189,10 +185,10 @@ class FittedModel:
             The id columns, then `label` and `probability` in a row for each class. For a number,
             `mean` and the quantiles.
         """
-        answers.check_outcome(self._predictor, quantiles=quantiles is not None)
+        results.check_outcome(self._predictor, quantiles=quantiles is not None)
         levels = checked_levels(quantiles)
         table = read_history(history, self._predictor.schema, reading)
-        return answers.outcome_frame(table, self._predictor.outcome(table), levels)
+        return results.outcome_frame(table, self._predictor.outcome(table), levels)
 
     @spelled_out
     def evaluate(
@@ -203,7 +199,7 @@ class FittedModel:
         origins: int | None = None,
         **reading: Unpack[Reading],
     ) -> dict[str, Any]:
-        """Hide parts of each series, and score their predictions beside naive baselines.
+        """Mask parts of each series, and score their predictions beside naive baselines.
 
         Args:
             table: the rows to score. Those that the model was fitted on flatter it.
@@ -215,7 +211,7 @@ class FittedModel:
             That has its errors at each lead under "by_horizon".
         """
         read = read_history(table, self._predictor.schema, reading)
-        return backtest.evaluate(self._predictor, read, horizon, origins)
+        return evaluation.evaluate(self._predictor, read, horizon, origins)
 
     @spelled_out
     def plot(
@@ -230,7 +226,7 @@ class FittedModel:
         seed: int = 0,
         **reading: Unpack[Reading],
     ) -> "Figure":
-        """Draw the first three series and six variables, with medians, bands and sample paths.
+        """Draw the first three series and six variables, with medians, intervals and paths.
 
         Args:
             history: the observations so far. Pass the rows of the series that you want to see.
@@ -248,9 +244,9 @@ class FittedModel:
 
         path = None if out is None else output_picture(out, [history, future, at])
         table = read_history(history, self._predictor.schema, reading)
-        question = asking.any_of(table, at, horizon, every, future, reading)
-        answer = question.put_to(self._predictor)
-        return plots.draw(answer, answer.paths(plots.PATHS, seed), path)
+        request = queries.any_of(table, at, horizon, every, future, reading)
+        result = request.predict(self._predictor)
+        return plots.draw(answer, result.paths(plots.PATHS, seed), path)
 
     def stream(self, path: str | os.PathLike[str] | None = None) -> Stream:
         """Start a live view, which takes rows as they come and keeps a fixed size per series.
@@ -270,26 +266,3 @@ class FittedModel:
             path: a new or empty folder, or a model's.
         """
         storage.save_predictor(self._predictor, output_folder(path))
-
-
-def load(path: str | os.PathLike[str]) -> FittedModel:
-    """Load a saved model, of this release or an earlier one.
-
-    Args:
-        path: the folder that `FittedModel.save` or `acssm fit` wrote.
-
-    Returns:
-        The model.
-
-    Raises:
-        InputError: if the folder holds no model, a damaged one, or one of a later format.
-
-    Example:
-        >>> import acssm_jax, pandas as pd, tempfile
-        >>> rows = pd.DataFrame({"day": range(60), "sold": [10, 12, 30] * 20})
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     acssm_jax.fit(rows, time="day", quiet=True).save(folder)
-        ...     acssm_jax.load(folder).variables
-        ('sold',)
-    """
-    return FittedModel(storage.load_predictor(local_path(path)))

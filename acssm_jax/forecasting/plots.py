@@ -1,4 +1,4 @@
-"""A picture of predictions: observations, the median, the band and sample paths."""
+"""A picture of predictions: observations, the median, the prediction interval and sample paths."""
 
 import io
 from pathlib import Path
@@ -13,12 +13,10 @@ from matplotlib.figure import Figure
 
 from acssm_jax.files import save_picture
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, output_names
-from acssm_jax.forecasting.distributions import quantiles_at
-from acssm_jax.forecasting.results import Answer
-from acssm_jax.tables import Schema, Table
+from acssm_jax.forecasting.results import Result
+from acssm_jax.stats.quantiles import quantiles_at
+from acssm_jax.tables import Schema, Table, local_times
 from acssm_jax.tables.report import printable
-from acssm_jax.tables.restore import to_microseconds
-from acssm_jax.tables.times.zones import to_wall
 
 MOST_SERIES, MOST_OUTPUTS, PATHS = 3, 6, 4
 MOST_OUTCOMES, MOST_CLASSES = 30, 10
@@ -37,7 +35,7 @@ class NotebookFigure(Figure):
 
 def _axis(schema: Schema, time: Float[np.ndarray, " row"]) -> np.ndarray:
     if schema.time.kind == "date":
-        return to_wall(to_microseconds(time), schema.time.zone).view("M8[us]")
+        return local_times(schema, time)
     return time + float(schema.time.origin)
 
 
@@ -71,7 +69,7 @@ def _panel(
     x, style = _axis(schema, time), {"color": "C0", "marker": "_" * (len(time) < 3)}
     low, median, high = quantiles.T
     axes.fill_between(
-        x, low, high, color="C0", alpha=0.22, lw=4 * (len(time) < 2), label="90% band"
+        x, low, high, color="C0", alpha=0.22, lw=4 * (len(time) < 2), label="90% interval"
     )
     for index, path in enumerate(paths[:PATHS]):
         axes.plot(x, path, color="C1", lw=0.6, alpha=0.7, label=None if index else "sample paths")
@@ -83,13 +81,13 @@ def _panel(
 
 
 def draw(
-    answer: Answer, paths: Float[np.ndarray, "sample query output"], path: Path | None
+    result: Result, paths: Float[np.ndarray, "sample query output"], path: Path | None
 ) -> Figure:
     """Draw the first few series and outputs, and write the picture if there is a `path`."""
-    asked, history = answer.asked, answer.outlook.history
+    queries, history = result.queries, result.forecast.history
     assert history is not None
-    schema, keys, owners = history.schema, asked.table.keys, history.find_series(asked.table)
-    quantiles = answer.quantiles(DEFAULT_LEVELS)
+    schema, keys, owners = history.schema, queries.table.keys, history.find_series(queries.table)
+    quantiles = result.quantiles(DEFAULT_LEVELS)
     names = output_names(schema)
     # A numeric target comes last, and is what its user most wants to see.
     outputs = [*range(len(schema.variables), len(names)), *range(len(schema.variables))]
@@ -98,8 +96,8 @@ def draw(
         figure = NotebookFigure(figsize=(4 + 3 * columns, 1 + 1.8 * rows), layout="constrained")
         grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
         for (row, column), axes in np.ndenumerate(grid):
-            queries, output = asked.series == column, outputs[row]
-            found = asked.time[queries], quantiles[queries, output], paths[:, queries, output]
+            own, output = queries.series == column, outputs[row]
+            found = queries.time[own], quantiles[own, output], paths[:, own, output]
             _panel(axes, schema, _observed(history, owners[column], output), *found)
             grid[0, column].set_title(_label(", ".join(keys[column])))
             grid[row, 0].set_ylabel(_label(names[outputs[row]]))
@@ -116,7 +114,7 @@ def draw(
 
 
 def draw_outcomes(history: Table, predicted: Any, path: Path) -> None:
-    """Draw the first few series' outcomes: each class's probability, or a median and its band."""
+    """Draw the first few series' outcomes: each class's probability, or a median and its interval."""
     schema, keys = history.schema, history.keys[:MOST_OUTCOMES]
     places = np.arange(len(keys))
     with matplotlib.rc_context(PLAIN_TEXT):
@@ -137,7 +135,7 @@ def draw_outcomes(history: Table, predicted: Any, path: Path) -> None:
             axes.errorbar(median, places, xerr=[median - low, high - median], fmt="o")
         axes.set_yticks(places, [_label(", ".join(key)) for key in keys])
         axes.invert_yaxis()
-        what = "probability" if classes else "median and 90% band"
+        what = "probability" if classes else "median and 90% interval"
         count = f"{len(keys)} of {history.num_series:,} series"
         axes.set_xlabel(f"{_label(str(schema.columns.outcome))}: {what}    ({count})")
         save_picture(figure, path)

@@ -67,6 +67,10 @@ class Predictor(Protocol):
     def scores(self) -> dict[str, Any]:
         """Its scores on held-out rows, as `stats.metrics.summarise` gives them."""
 
+    @property
+    def fingerprint(self) -> str:
+        """What a stream knows the model by. `storage` sets it on loading; until then it is ""."""
+
     def forecast(self, history: Table, queries: QuerySet) -> Forecast:
         """Predict from `history`. Where that has a value, it is the answer."""
 

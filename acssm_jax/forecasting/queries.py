@@ -1,8 +1,8 @@
-"""From what a user asks for, a horizon, a grid or a table of queries, to a model's answer."""
+"""From what a user asks for, a horizon, a grid or a table of queries, to a model's result."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,30 +11,30 @@ from acssm_jax import tables
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.checks import check_size, no_history
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.forecasting.predictor import Asked, Predictor, either
+from acssm_jax.forecasting.predictor import Predictor, QuerySet, either
 from acssm_jax.forecasting.reading import read_times
-from acssm_jax.forecasting.results import Answer
+from acssm_jax.forecasting.results import Result
 from acssm_jax.series.ragged import offsets_of
 from acssm_jax.tables import Source, Span, Table
 from acssm_jax.tables.report import plural, quote_all
 
 # Times that differ by fewer units in the last place than this are one time.
-ROUNDING_UNITS = 8
+ROUNDING_UNITS: Final = 8
 
 
-class Question(NamedTuple):
-    """What to predict, and from what. Queries that are not `wanted` only bring known inputs."""
+class Request(NamedTuple):
+    """What to predict, and from what. Queries that are not `wanted` only bring known covariates."""
 
     history: Table
-    asked: Asked
+    queries: QuerySet
     wanted: Int[np.ndarray, " query"] | slice
 
-    def put_to(self, predictor: Predictor) -> Answer:
-        """Have a model answer, and tell the user its notes."""
-        check_size(predictor.schema, len(self.asked.time))
-        outlook = either(predictor, "forecast", "outlook")(self.history, self.asked)
-        tell(outlook.notes)
-        return Answer(predictor, outlook, self.wanted)
+    def predict(self, predictor: Predictor) -> Result:
+        """Have a model predict, and tell the user its notes."""
+        check_size(predictor.schema, len(self.queries.time))
+        forecast = either(predictor, "forecast", "outlook")(self.history, self.queries)
+        tell(forecast.notes)
+        return Result(predictor, forecast, self.wanted)
 
 
 def length_of(horizon: Span, table: Table) -> float:
@@ -64,32 +64,32 @@ def some_rows(table: Table, keep: Bool[np.ndarray, " row"]) -> Table:
     )
 
 
-def every_row(table: Table) -> Asked:
+def every_row(table: Table) -> QuerySet:
     """Ask at each row of a table."""
-    return Asked(table, table.series, table.time, table.known)
+    return QuerySet(table, table.series, table.time, table.known)
 
 
-def at(history: Table, source: Source, reading: Mapping[str, Any]) -> Question:
+def at_rows(history: Table, source: Source, reading: Mapping[str, Any]) -> Request:
     """Ask at the rows of a table of queries."""
     queries = read_times(source, history.schema, reading)
     owner = history.find_series(queries)
     if (owner < 0).any():
         raise no_history([queries.keys[index] for index in np.flatnonzero(owner < 0)])
     known = tables.known_at(queries, history, owner[queries.series], queries.time)
-    return Question(history, every_row(queries)._replace(known=known), slice(None))
+    return Request(history, every_row(queries)._replace(known=known), slice(None))
 
 
-def within(history: Table, every: Span | None) -> Question:
+def within(history: Table, every: Span | None) -> Request:
     """Ask at the history's own rows, or on an even grid over each series."""
     if every is None:
         tell(filter(None, [tables.absent_rows_note(history)]))
-        return Question(history, every_row(history), slice(None))
+        return Request(history, every_row(history), slice(None))
     tell(tables.span_notes(history, every=every))
     series, time = tables.grid_times(history, every)
     rows = history.find_rows(series, time)
-    between = [0.0 if each.blank_is_none else np.nan for each in history.schema.known]
+    between = [0.0 if each.marks_events else np.nan for each in history.schema.known]
     known = np.where(rows[:, None] >= 0, history.known[rows], between)
-    return Question(history, _asked(history, series, time, known), slice(None))
+    return Request(history, _query_set(history, series, time, known), slice(None))
 
 
 def ahead(
@@ -98,16 +98,20 @@ def ahead(
     every: Span | None,
     future: Source | None,
     reading: Mapping[str, Any],
-) -> Question:
-    """Ask at even steps after each series' last row, with the known inputs of `future`."""
+) -> Request:
+    """Ask at even steps after each series' last row, with the known covariates of `future`."""
     tell(tables.span_notes(history, horizon=horizon, every=every))
     plan = None if future is None else read_times(future, history.schema, reading)
     if not history.schema.known:
         if plan is not None:
-            tell(["The model has no known inputs, so it does not use --future. Fit with --known."])
+            tell(
+                [
+                    "The model has no known covariates, so it does not use --future. Fit with --known."
+                ]
+            )
         series, time = tables.future_times(history, horizon, every)
-        asked = _asked(history, series, time, np.empty((len(time), 0)))
-        return Question(history, asked, slice(None))
+        queries = _query_set(history, series, time, np.empty((len(time), 0)))
+        return Request(history, queries, slice(None))
     if plan is None:
         every = tables.own_step(history) if every is None else every
         history, plan = _split_off_plan(history)
@@ -117,8 +121,8 @@ def ahead(
     series, time = np.append(series, owner), np.append(time, plan.time[rows])
     order = np.lexsort((time, series))
     series, time = series[order], time[order]
-    asked = _asked(history, series, time, tables.known_at(plan, history, series, time))
-    return Question(history, asked, np.flatnonzero(order < steps))
+    queries = _query_set(history, series, time, tables.known_at(plan, history, series, time))
+    return Request(history, queries, np.flatnonzero(order < steps))
 
 
 def any_of(
@@ -128,43 +132,45 @@ def any_of(
     every: Span | None,
     future: Source | None,
     reading: Mapping[str, Any],
-) -> Question:
-    """Ask `at` the queries, or `ahead` to the horizon, or with neither `within` the history."""
+) -> Request:
+    """Ask at the rows of `queries`, or `ahead` to the horizon, or else `within` the history."""
     if future is not None and horizon is None:
-        raise InputError("--future goes with --horizon. A table of queries holds its own inputs.")
+        raise InputError(
+            "--future goes with --horizon. A table of queries holds its own covariates."
+        )
     if queries is not None and (horizon is not None or every is not None):
         raise InputError("--at names the times to predict at, so leave out --horizon and --every.")
     if queries is not None:
-        return at(history, queries, reading)
+        return at_rows(history, queries, reading)
     if horizon is not None:
         return ahead(history, horizon, every, future, reading)
     return within(history, every)
 
 
-def _asked(
+def _query_set(
     history: Table,
     series: Int[np.ndarray, " query"],
     time: Float[np.ndarray, " query"],
     known: Float[np.ndarray, "query known"],
-) -> Asked:
+) -> QuerySet:
     """Queries about the history's series, of which a grid may miss the shortest."""
     present, index = np.unique(series, return_inverse=True)
     if missed := history.num_series - len(present):
         tell([f"Left out {missed:,} series with no time on that grid."])
         history = some_rows(history, np.isin(history.series, present))
-    return Asked(history, index, time, known)
+    return QuerySet(history, index, time, known)
 
 
 def _split_off_plan(table: Table) -> tuple[Table, Table]:
-    """The history, and the rows after each series' last value, which hold only known inputs."""
+    """The history, and the rows after each series' last value, which hold only known covariates."""
     rows = np.arange(len(table.time))
     last = np.maximum.reduceat(np.where(table.counts.any(axis=1), rows, -1), table.offsets[:-1])
     planned = (rows > last[table.series]) & ~np.isnan(table.known).any(axis=1)
     if (last < 0).any() or len(np.unique(table.series[planned])) < table.num_series:
         names = quote_all([each.name for each in table.schema.known])
         raise InputError(
-            f"The model has the known input {names}, which the future lacks from its first row on. "
-            "Give --future (in Python, future=) a table of the ids, the times and those inputs."
+            f"The model has the known covariate {names}, which the future lacks from its first row on. "
+            "Give --future (in Python, future=) a table of the ids, the times and those covariates."
         )
     tell([f"Took the {plural(int(planned.sum()), 'row')} after the last values as the future."])
     return some_rows(table, rows <= last[table.series]), some_rows(table, planned)

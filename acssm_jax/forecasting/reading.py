@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, TypeVar
 
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.tables import Schema, Table, read_against, read_queries
-from acssm_jax.tables.formats.sources import Source
+from acssm_jax.tables import Schema, Source, Table, read_against, read_queries
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -52,7 +51,7 @@ def read_history(source: Source, schema: Schema, reading: Mapping[str, Any]) -> 
 
 
 def read_times(source: Source, schema: Schema, reading: Mapping[str, Any]) -> Table:
-    """Read a table of ids, times and known inputs, and tell what reading it left out."""
+    """Read a table of ids, times and known covariates, and tell what reading it left out."""
     table = read_queries(source, schema, **reading)
     tell(table.report.notes())
     return table

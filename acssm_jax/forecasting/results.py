@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,12 @@ from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size, output_names
-from acssm_jax.forecasting.distributions import quantiles_at
-from acssm_jax.forecasting.predictor import Asked, Outlook, Predictor
+from acssm_jax.forecasting.predictor import Forecast, Predictor, QuerySet
+from acssm_jax.stats.quantiles import quantiles_at
 from acssm_jax.tables import Table, key_columns
 
 # An outcome's mean is the average of this many evenly spaced quantiles.
-MEAN_LEVELS = 200
+MEAN_LEVELS: Final = 200
 
 
 def level_name(level: float) -> str:
@@ -37,32 +37,32 @@ def _tiled(names: Sequence[str], times: int, each: int = 1) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Answer:
-    """An outlook, and those of its queries that the user wants. The rest only bring a plan."""
+class Result:
+    """A forecast, and those of its queries that the user wants. The rest only bring a plan."""
 
     predictor: Predictor
-    outlook: Outlook
+    forecast: Forecast
     wanted: Int[np.ndarray, " query"] | slice
 
     @functools.cached_property
-    def asked(self) -> Asked:
+    def queries(self) -> QuerySet:
         """The wanted queries."""
-        table, *by_query = self.outlook.asked
-        return Asked(table, *(np.asarray(field)[self.wanted] for field in by_query))
+        table, *by_query = self.forecast.queries
+        return QuerySet(table, *(np.asarray(field)[self.wanted] for field in by_query))
 
     def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "query output level"]:
         """The quantiles at `levels`."""
         # The limit counts a value with its three usual quantiles as one.
         each = max(len(levels) // len(DEFAULT_LEVELS), 1)
-        check_size(self.predictor.schema, len(self.outlook.asked.time), each)
-        return self.outlook.distribution.quantiles(levels)[self.wanted]
+        check_size(self.predictor.schema, len(self.forecast.queries.time), each)
+        return self.forecast.distribution.quantiles(levels)[self.wanted]
 
     def paths(self, num_samples: int, seed: int) -> Float[np.ndarray, "sample query output"]:
         """Joint paths."""
         check_count("num_samples", num_samples, 1)
         check_count("seed", seed, 0)
-        check_size(self.predictor.schema, len(self.outlook.asked.time), num_samples)
-        return self.predictor.paths(self.outlook, num_samples, seed)[:, self.wanted]
+        check_size(self.predictor.schema, len(self.forecast.queries.time), num_samples)
+        return self.predictor.paths(self.forecast, num_samples, seed)[:, self.wanted]
 
     def frame(self, levels: Sequence[float], *, wide: bool = False) -> pd.DataFrame:
         """A row for each query and output, or if `wide` a column of medians for each output."""
@@ -79,12 +79,12 @@ class Answer:
         return _beside(self._keys(), outputs * samples, columns)
 
     def _keys(self) -> pd.DataFrame:
-        return key_columns(self.asked.table, self.asked.series, self.asked.time)
+        return key_columns(self.queries.table, self.queries.series, self.queries.time)
 
     def _labels(self) -> tuple[np.ndarray, Float[np.ndarray, " query"]]:
         """The likeliest class of the target, and its probability."""
-        assert self.outlook.probabilities is not None
-        probabilities = self.outlook.probabilities[self.wanted]
+        assert self.forecast.probabilities is not None
+        probabilities = self.forecast.probabilities[self.wanted]
         classes = np.array(self.predictor.schema.classes, object)
         return classes[probabilities.argmax(axis=1)], probabilities.max(axis=1)
 
@@ -97,7 +97,7 @@ class Answer:
 
     def _long_frame(self, levels: Sequence[float]) -> pd.DataFrame:
         """A label gets a row too, and two more columns."""
-        schema, distribution = self.predictor.schema, self.outlook.distribution
+        schema, distribution = self.predictor.schema, self.forecast.distribution
         names, quantiles = output_names(schema), self.quantiles(levels)
         moments = {"mean": distribution.mean, "std": distribution.std}
         cells = {name: (x() if callable(x) else x)[self.wanted] for name, x in moments.items()}

@@ -3,18 +3,18 @@
 from typing import Any
 
 from acssm_jax.forecasting.predictor import Predictor
+from acssm_jax.series.seasonality import DAY, YEAR
 from acssm_jax.tables import Schema
 from acssm_jax.tables.report import plural, printable, quote_all
 
-TITLES = {"forecast": "Forecasts", "impute": "Filled gaps"}
+TITLES = {"forecast": "Forecasts", "impute": "Imputations"}
 LEGEND = (
     "Each error is the mean absolute error; the model's is that of its median.\n"
-    "In the ratio and in the band's share, each series counts once, whatever its size."
+    "In the ratio and in the coverage, each series counts once, whatever its size."
 )
 CELL_WIDTH = 13
-_DAY = 86_400
-_MONTH = 365.2425 / 12 * _DAY
-_UNITS = {"d": _DAY, "h": 3600, "min": 60, "s": 1}
+_MONTH = YEAR / 12
+_UNITS = {"d": DAY, "h": 3600, "min": 60, "s": 1}
 # A month of 28 days lies this far from the average one.
 _MONTH_SLACK = 0.081
 
@@ -24,7 +24,7 @@ def length_text(length: float, schema: Schema) -> str:
     if schema.time.kind == "number":
         return f"{length:.6g}"
     months = round(length / _MONTH)
-    in_days = length % _DAY == 0 and length < 100 * _DAY
+    in_days = length % DAY == 0 and length < 100 * DAY
     if months and not in_days and abs(length / _MONTH - months) < _MONTH_SLACK:
         return f"{months}mo"
     for name, unit in _UNITS.items():
@@ -51,12 +51,12 @@ def _ratio(scores: dict[str, Any]) -> str:
 
 def _table(title: str, rows: dict[str, dict[str, Any]]) -> list[str]:
     """One line for each named set of errors."""
-    heads = [title, "values", "error", *next(iter(rows.values()))["baselines"], "ratio", "in band"]
+    heads = [title, "values", "error", *next(iter(rows.values()))["baselines"], "ratio", "coverage"]
     lines = [heads]
     for name, each in rows.items():
         errors = [f"{error:.4g}" for error in (each["mae"], *each["baselines"].values())]
-        band = f"{each['coverage_90']:.0%}"
-        lines.append([printable(name), f"{each['count']:,}", *errors, _ratio(each), band])
+        coverage = f"{each['coverage_90']:.0%}"
+        lines.append([printable(name), f"{each['count']:,}", *errors, _ratio(each), coverage])
     return _aligned(lines)
 
 
@@ -73,15 +73,15 @@ def verdict(scores: dict[str, Any]) -> str:
     variables = scores.get("variables", {})
     baseline = next(iter(next(iter(variables.values()), scores)["baselines"]))
     baseline = "the mean" if baseline == "mean" else baseline
-    band = f"The 90% band holds {scores['coverage_90']:.0%} of the values."
+    coverage = f"The 90% interval holds {scores['coverage_90']:.0%} of the values."
     ratio = scores["relative_mae"]
     if ratio is None:
-        return f"{baseline} makes no error here, so the model does not beat it. {band}"
+        return f"{baseline} makes no error here, so the model does not beat it. {coverage}"
     if ratio >= 1:
-        return f"The model does NOT beat {baseline}: it has {ratio:.2f} times its error. {band}"
+        return f"The model does NOT beat {baseline}: it has {ratio:.2f} times its error. {coverage}"
     worse = [name for name, each in variables.items() if _loses(each)]
     but = f" A baseline does better on {quote_all(worse)}." if worse else ""
-    return f"The model has {ratio:.2f} times the error of {baseline}. {band}{but}"
+    return f"The model has {ratio:.2f} times the error of {baseline}. {coverage}{but}"
 
 
 def _target_lines(target: dict[str, Any]) -> list[str]:
@@ -106,11 +106,11 @@ def _backtest_lines(backtest: dict[str, Any]) -> list[str]:
     lines = [*_table("Backtest", backtest["variables"]), f"From {origins}: {verdict(backtest)}", ""]
     # Errors in different units have no mean, so they are shown for a lone variable only.
     lone = len(backtest["variables"]) == 1
-    rows = [["Up to", "values", *(["error"] if lone else []), "ratio", "in band"]]
+    rows = [["Up to", "values", *(["error"] if lone else []), "ratio", "coverage"]]
     for each in backtest["by_horizon"]:
         error = [f"{scores['mae']:.4g}" for scores in each["variables"].values() if lone]
-        band = f"{each['coverage_90']:.0%}"
-        rows.append([each["horizon"], f"{each['count']:,}", *error, _ratio(each), band])
+        coverage = f"{each['coverage_90']:.0%}"
+        rows.append([each["horizon"], f"{each['count']:,}", *error, _ratio(each), coverage])
     return [*lines, *_aligned(rows), "Rows that the model was fitted on flatter it."]
 
 
@@ -143,8 +143,8 @@ def describe_model(predictor: Predictor) -> str:
     roles = {
         "Series by": columns.id,
         "Time": columns.time,
-        "Known inputs": [each.name for each in schema.known],
-        "Static inputs": [each.name for each in schema.static],
+        "Known covariates": [each.name for each in schema.known],
+        "Static covariates": [each.name for each in schema.static],
         "Outcome": [columns.outcome] if columns.outcome else [],
         "Target": [columns.target] if columns.target else [],
     }

@@ -5,7 +5,7 @@ import json
 import os
 import zipfile
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Final, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,12 @@ from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor, Saved, either
 from acssm_jax.forecasting.queries import every_row
 from acssm_jax.forecasting.reading import Reading, read_times, spelled_out
-from acssm_jax.forecasting.results import Answer
-from acssm_jax.tables import Table, known_at, read_against, time_columns
-from acssm_jax.tables.formats.sources import Source
+from acssm_jax.forecasting.results import Result
+from acssm_jax.tables import Source, Table, known_at, read_against, time_columns
 from acssm_jax.tables.report import quote
 
-FORMAT_VERSION = 1
+# Format 1 numbered the exact model's arrays, and format 2 names them.
+FORMAT_VERSION: Final = 2
 # The array of a stream's file that holds its JSON.
 _HEADER = "acssm-stream"
 
@@ -46,18 +46,18 @@ class Stream:
 
     def __init__(self, predictor: Predictor, saved: Saved | None = None) -> None:
         self._predictor = predictor
-        self._tracker = either(predictor, "online_state", "tracker")(saved)
+        self._state = either(predictor, "online_state", "tracker")(saved)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A tracker may hold compiled code, which can be neither pickled nor copied.
-        return type(self), (self._predictor, self._tracker.to_saved())
+        # A state may hold compiled code, which can be neither pickled nor copied.
+        return type(self), (self._predictor, self._state.to_saved())
 
     @spelled_out
     def update(self, rows: Source, **reading: Unpack[Reading]) -> None:
         """Add rows of any series.
 
         Args:
-            rows: ids, times, and any of the variables and inputs.
+            rows: ids, times, and any of the variables and covariates.
 
         Raises:
             InputError: if a row is older than its series' last. Then nothing changes.
@@ -73,7 +73,7 @@ class Stream:
             if len(times := table.time[own][filled[own]]):
                 cure = "Nothing was changed. Start a new stream to take that row in."
                 self._check_order(table, series, times[0], cure)
-        self._tracker.update(table)
+        self._state.update(table)
 
     @spelled_out
     def predict(
@@ -87,7 +87,7 @@ class Stream:
         """Give what `FittedModel.predict` does on all the rows so far.
 
         Args:
-            at: ids and times, at or after each series' last row, with the known inputs at each.
+            at: ids and times, at or after each series' last row, with the known covariates at each.
             quantiles: the levels to give, each between 0 and 1.
             wide: whether to give only the medians, with a column for each variable.
 
@@ -95,24 +95,24 @@ class Stream:
             The predictions, in the columns of `FittedModel.predict`.
 
         Raises:
-            InputError: for an unknown series, an earlier time, or a known input that is missing.
+            InputError: for an unknown series, an earlier time, or a known covariate that is missing.
         """
         levels, schema = checked_levels(quantiles, wide=wide), self._predictor.schema
         queries = read_times(at, schema, reading)
         check_size(schema, len(queries.time))
-        last = [self._tracker.last_time(key) for key in queries.keys]
+        last = [self._state.last_time(key) for key in queries.keys]
         if unknown := [key for key, time in zip(queries.keys, last, strict=True) if time is None]:
             raise no_history(unknown)
         for series, time in enumerate(queries.time[queries.offsets[:-1]]):
             self._check_order(queries, series, time, "Use the model's predict for the past.")
-        # The stream has the inputs of its own last rows.
+        # The stream has the covariates of its own last rows.
         later, known = queries.time > np.array(last)[queries.series], queries.known.copy()
         known[later] = known_at(queries, queries, queries.series[later], queries.time[later])
-        outlook = either(self._tracker, "forecast", "outlook")(
+        forecast = either(self._state, "forecast", "outlook")(
             every_row(queries)._replace(known=known)
         )
-        tell(outlook.notes)
-        return Answer(self._predictor, outlook, slice(None)).frame(levels, wide=wide)
+        tell(forecast.notes)
+        return Result(self._predictor, forecast, slice(None)).frame(levels, wide=wide)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream to a file, from which `model.stream(path)` carries on.
@@ -128,15 +128,16 @@ class Stream:
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
         if path.exists() and not _may_replace(path):
             raise InputError(f"{path} exists, and is not a saved stream. Choose another name.")
-        state, arrays = self._tracker.to_saved()
-        header = {"format_version": FORMAT_VERSION, "model": _mark(self._predictor), "state": state}
+        state, arrays = self._state.to_saved()
+        model = storage.fingerprint(self._predictor)
+        header = {"format_version": FORMAT_VERSION, "model": model, "state": state}
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
         with replacing(path) as scratch:
             scratch.write_bytes(storage.packed(arrays | {_HEADER: text}))
 
     def _check_order(self, table: Table, series: int, time: float, cure: str) -> None:
         key = table.keys[series]
-        last = self._tracker.last_time(key)
+        last = self._state.last_time(key)
         if last is not None and time < last:
             stamps = time_columns(table.schema, np.array([time, last])).astype(str)
             given, reached = stamps.agg(" ".join, axis=1)
@@ -153,13 +154,6 @@ def _may_replace(path: Path) -> bool:
         return path.is_file() and not path.stat().st_size
 
 
-def _mark(predictor: Predictor) -> str:
-    """What tells one model from another, and stays the same when it is saved and loaded."""
-    arrays = predictor.to_saved()[1]
-    digests = {name: storage.digest(np.asarray(array).tobytes()) for name, array in arrays.items()}
-    return storage.checksum([predictor.kind, predictor.schema.variables, predictor.scores, digests])
-
-
 def read_stream(predictor: Predictor, path: str | os.PathLike[str]) -> Stream:
     """Take up the stream that `Stream.save` wrote."""
     path = local_path(path)
@@ -171,7 +165,7 @@ def read_stream(predictor: Predictor, path: str | os.PathLike[str]) -> Stream:
                 f"The stream in {path} has format version {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade acssm-jax."
             )
-        if header["model"] != _mark(predictor):
+        if header["model"] != storage.fingerprint(predictor):
             raise InputError(
                 f"The stream in {path} was saved with another model. Load that one, or start a "
                 "new stream and give it the history."

@@ -5,7 +5,7 @@ the last observation, or a Brownian bridge to the next one, whose memory is rais
 """
 
 import itertools
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,7 +27,7 @@ FEWEST_PAIRS, MOST_PAIRS = 30, 3000
 CORRELATION_PRIOR = 20
 LARGEST_CORRELATION = 0.995
 # The least distance from an observation, in steps, that a logarithm is taken of.
-NEAREST = 1e-6
+NEAREST: Final = 1e-6
 
 
 class Copula(NamedTuple):

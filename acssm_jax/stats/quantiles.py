@@ -7,7 +7,7 @@ them. So the quantiles of a normal distribution stand for exactly that distribut
 import functools
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -19,13 +19,15 @@ Quantiles = Float[np.ndarray, "*value level"]
 Knots = Float[np.ndarray, " level"]
 
 # Where 5%, 50% and 95% lie among `LEVELS`.
-Q05, Q50, Q95 = (int(np.argmin(abs(LEVELS - level))) for level in (0.05, 0.5, 0.95))
+Q05: Final = int(np.argmin(abs(LEVELS - 0.05)))
+Q50: Final = int(np.argmin(abs(LEVELS - 0.5)))
+Q95: Final = int(np.argmin(abs(LEVELS - 0.95)))
 # Moments are sums over these normal scores.
-NODES = np.linspace(-4.5, 4.5, 181)
-NODE_WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
-CELLS_AT_ONCE = 10_000
+NODES: Final = np.linspace(-4.5, 4.5, 181)
+NODE_WEIGHTS: Final = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
+CELLS_AT_ONCE: Final = 10_000
 # Rounding hardly moves the moments of a count whose 1% and 99% quantiles are this far apart.
-WIDE_COUNT = 50
+WIDE_COUNT: Final = 50
 
 
 def scores_of(levels: Sequence[float] | np.ndarray) -> Knots:
@@ -34,7 +36,7 @@ def scores_of(levels: Sequence[float] | np.ndarray) -> Knots:
 
 
 # Those of `LEVELS`, without their rounding to float32.
-KNOTS = scores_of(LEVELS.astype(float).round(6))
+KNOTS: Final = scores_of(LEVELS.astype(float).round(6))
 
 
 def interpolate(

@@ -1,10 +1,12 @@
 """First-order linear recurrences in NumPy, for code that must not load JAX."""
 
+from typing import Final
+
 import numpy as np
 from jaxtyping import Float
 
 # The scan stops once no row keeps more than this share of any earlier one.
-NEGLIGIBLE = 1e-17
+NEGLIGIBLE: Final = 1e-17
 
 
 def linear_recurrence(

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from acssm_jax import FittedModel, InputError, TableWarning
-from acssm_jax.forecasting.distributions import StatedDistribution
-from acssm_jax.forecasting.predictor import Outlook
+from acssm_jax.forecasting.predictor import Forecast
 from acssm_jax.forecasting.score_text import describe_scores
+from acssm_jax.stats.quantiles import KNOTS, Distribution, Marginals
 from acssm_jax.tables import Columns, read_table
 
 
@@ -20,13 +20,14 @@ class LastValuePlusInputs:
     def evaluate(self, table):
         return {}
 
-    def outlook(self, history, asked):
+    def forecast(self, history, asked):
         last = history.values[history.offsets[1:] - 1][history.find_series(asked.table)]
         added = pd.Series(asked.known.sum(axis=1)).groupby(asked.series).cumsum().to_numpy()
         median = last[asked.series] + added[:, None]
-        stated = median[..., None] + [-4, -2.5, -1, 0, 1, 2.5, 4]
-        floor = np.full((1, 1), -np.inf)
-        return Outlook(asked, StatedDistribution(median, stated, floor), None, history, [])
+        stated = median.reshape(-1, 1) + np.array([-4, -2.5, -1, 0, 1, 2.5, 4])
+        far, no = np.full(len(stated), np.inf), np.zeros(len(stated), bool)
+        marginals = Marginals(stated, -far, far, no, no - 1, np.empty((last.shape[1], 0)), KNOTS)
+        return Forecast(asked, Distribution.of(marginals), None, history, [])
 
 
 def by_hand(frame, **columns):
@@ -109,7 +110,7 @@ def test_rows_after_the_last_values_serve_as_the_plan():
 
 def test_a_plan_that_lacks_an_input_is_refused_by_column_and_row():
     model = by_hand(DOSED, id="id", time="t", known="dose")
-    with pytest.raises(InputError, match='known input "dose", which the future lacks'):
+    with pytest.raises(InputError, match='known covariate "dose", which the future lacks'):
         model.forecast(DOSED, 2)
     with pytest.raises(InputError, match=r'"dose", at id "2", t "3"'):
         model.forecast(DOSED, 2, future=PLAN[:-1])

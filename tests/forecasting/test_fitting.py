@@ -11,11 +11,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import acssm_jax
 from acssm_jax import InputError
-from acssm_jax.forecasting import evaluation, score_text
+from acssm_jax.forecasting import score_text
 from acssm_jax.forecasting.neural import episodes
 from acssm_jax.forecasting.structural import fitting as structural
 from acssm_jax.series.batching import assemble
 from acssm_jax.series.ragged import Series, offsets_of
+from acssm_jax.stats import metrics
 
 
 def decays(count, seed):
@@ -145,8 +146,8 @@ def test_series_on_their_own_clocks_are_held_out_whole():
 def test_a_constant_variable_does_not_lift_the_overall_coverage():
     dose = {"relative_mae": None, "coverage_90": 1.0, "count": 30}
     level = {"relative_mae": 0.5, "coverage_90": 0.7, "count": 10}
-    assert evaluation.overall({"dose": dose, "level": level})["coverage_90"] == pytest.approx(0.7)
-    assert evaluation.overall({"dose": dose})["coverage_90"] == 1.0
+    assert metrics.overall({"dose": dose, "level": level})["coverage_90"] == pytest.approx(0.7)
+    assert metrics.overall({"dose": dose})["coverage_90"] == 1.0
 
 
 def test_a_fit_multiplies_on_one_thread_and_gives_the_callers_threads_back(monkeypatch):

@@ -116,7 +116,7 @@ def test_a_stream_with_known_inputs_equals_predict_across_a_save(
         live.save(tmp_path / "live")
         live = dosing.stream(tmp_path / "live")
     pd.testing.assert_frame_equal(live.predict(plan), dosing.predict(past, plan), rtol=1e-5)
-    with pytest.raises(InputError, match=r'row 1 .* lacks the known input "dose"'):
+    with pytest.raises(InputError, match=r'row 1 .* lacks the known covariate "dose"'):
         live.predict(plan.drop(columns="dose"))
 
 

@@ -103,7 +103,7 @@ def test_the_command_writes_users_text_as_text_and_draws(saved, history, tmp_pat
     flags = ["--horizon", "24h", "--every", "8h", "--out", out, "--plot", plot, "--samples", "3"]
     assert cli.main(["predict", *map(str, [saved, tmp_path / "in.csv", *flags])]) == 0
     assert set(pd.read_csv(out, dtype=str)["station"]) == {"007", "'=1+1 $x$"}
-    for text in ("=1+1 $x$", "sample paths", "90% band", "median", "observed"):
+    for text in ("=1+1 $x$", "sample paths", "90% interval", "median", "observed"):
         assert f"<!-- {text} -->" in plot.read_text()
 
 
@@ -209,7 +209,7 @@ def test_a_model_prints_what_it_is_and_how_well_it_did(model):
     text = repr(model)
     assert 'the exact model of "temperature", "humidity"' in text and 'Target: "sky"' in text
     assert f"{model.scores['forecast']['relative_mae']:.2f} times the error of last_value" in text
-    assert "Cycles: 1d" in text and "Large series weigh most" in text
+    assert "Seasonality: 1d" in text and "Large series weigh most" in text
 
 
 def test_every_flag_is_a_keyword_in_the_signature(model, history):

@@ -1,95 +1,77 @@
-"""From a network's output to bands that held-out values bear out, in the user's units."""
+"""What held-out rows decide: the conformal factors of the prediction intervals, and the copula."""
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from acssm_jax.forecasting.neural.episodes import EvaluationSet
-from acssm_jax.forecasting.neural.preprocessing import Preprocessing
-from acssm_jax.forecasting.neural.rules import Rules
+from acssm_jax.forecasting.neural.postprocessing import Postprocessing
 from acssm_jax.nn.batch import Prediction
-from acssm_jax.series.metrics import Q05, Q50, Q95
+from acssm_jax.stats import conformal
+from acssm_jax.stats.copula import Copula
+from acssm_jax.stats.quantiles import Q05, Q50, Q95, normal_scores
 
-# For filled gaps and then forecasts, how much each output's band is stretched.
-BandFactors = Float[np.ndarray, "2 output"]
+# For imputations and then forecasts, how much each output's intervals are stretched.
+Factors = Float[np.ndarray, "2 output"]
 
-NARROWEST, WIDEST = 0.5, 4.0
-# An output's own factor counts as much as all outputs' once this many stretches of series show it.
-EVIDENCE = 20
-
-
-def in_user_units(
-    preprocessing: Preprocessing,
-    raw: Prediction,
-    factors: Float[np.ndarray, "#query output"],
-    rules: Rules | None = None,
-) -> Prediction:
-    """Stretch the quantiles about the median, and keep them to the values that can occur."""
-    rules = rules or Rules.learned(preprocessing)
-    offset, scale = preprocessing.scaling
-    mean = raw.mean * scale + offset
-    quantiles = raw.quantiles * scale[:, None] + offset[:, None]
-    median = rules.snapped(preprocessing, quantiles[..., Q50])[..., None]
-    quantiles[..., Q50, None] = median
-    quantiles[..., :Q50] = np.minimum(quantiles[..., :Q50], median)
-    quantiles[..., Q50:] = np.maximum(quantiles[..., Q50:], median)
-    quantiles = median + (quantiles - median) * factors[..., None]
-
-    low = rules.floor
-    mean, quantiles = np.maximum(mean, low), np.maximum(quantiles, low[..., None])
-    return raw._replace(mean=mean, quantiles=quantiles)
+COVERAGE = 0.9
+FACTOR_RANGE = (0.5, 4.0)
+# In held-out stretches of series: what a factor of 1 is worth against the one that all outputs
+# share, and what that one is worth against an output's own.
+SHARED_PRIOR, OUTPUT_PRIOR = 2, 20
 
 
-def fit_band_factors(
-    preprocessing: Preprocessing,
+def calibrate(
+    postprocessing: Postprocessing,
     raw: Prediction,
     evaluation_set: EvaluationSet,
     truth: Float[np.ndarray, "query output"],
-    used: Bool[np.ndarray, " query"],
-) -> BandFactors:
-    """The band factors at which 90% of the `used` queries' values fall inside the band."""
-    quantiles = in_user_units(preprocessing, raw, np.ones((1, 1))).quantiles
-    error = truth - quantiles[..., Q50]
-    room = np.where(error > 0, quantiles[..., Q95], quantiles[..., Q05]) - quantiles[..., Q50]
-    needed = abs(error) / np.maximum(abs(room), 1e-9 * preprocessing.scaling.scale)
-    episode = evaluation_set.episode
+) -> tuple[Factors, Float[np.ndarray, "query output"], Copula]:
+    """Fit to a network's output for held-out values.
+
+    Returns:
+        The factors; those that the other half of the queries would give each query, with which
+        its coverage is not self-made; and the copula.
+    """
+    episode, is_forecast = evaluation_set.episode, evaluation_set.is_forecast
     owner = episode.series.owner[episode.asked]
+    quantiles = postprocessing.in_user_units(raw, np.ones((1, 1)))[1]
+    below, median, above = (quantiles[..., level] for level in (Q05, Q50, Q95))
+    scores = conformal.conformity_scores(
+        truth - median, below - median, above - median, FACTOR_RANGE
+    )
+    scored = episode.scored & ~postprocessing.constraints.fixed
 
-    def enough(sample: Float[np.ndarray, " value"]) -> float:
-        return float(np.log(np.clip(np.quantile(sample, 0.9), NARROWEST, WIDEST)))
-
-    log_factor = np.zeros((2, truth.shape[1]))
-    for task in (0, 1):
-        scored = episode.scored & (used & (evaluation_set.is_forecast == task))[:, None]
-        scored[:, preprocessing.fixed] = False
-        outputs = np.flatnonzero(scored.any(axis=0))
-        if not len(outputs):
-            continue
-        pieces = len(np.unique(owner[scored.any(axis=1)]))
-        # A few series are a poor guide, so each estimate leans on the wider one before it.
-        log_factor[task] = enough(needed[scored]) * pieces / (pieces + 2)
-        for output in outputs:
-            rows = scored[:, output]
-            trust = 1 - EVIDENCE / (EVIDENCE + len(np.unique(owner[rows])))
-            change = enough(needed[rows, output]) - log_factor[task, output]
-            log_factor[task, output] += trust * change
-    return np.exp(log_factor)
-
-
-def cross_calibrated(
-    preprocessing: Preprocessing,
-    raw: Prediction,
-    evaluation_set: EvaluationSet,
-    truth: Float[np.ndarray, "query output"],
-) -> Prediction:
-    """Calibrate each half of the queries by the other, so that the coverage is not self-made."""
-    by_fold = np.stack(
-        [
-            fit_band_factors(preprocessing, raw, evaluation_set, truth, evaluation_set.fold != k)
-            for k in (0, 1)
+    def log_factors(cells: Bool[np.ndarray, "query output"]) -> list[float]:
+        count = len(np.unique(owner[cells.any(axis=1)]))
+        shared = conformal.log_factor(
+            scores[cells], COVERAGE, count=count, prior_count=SHARED_PRIOR
+        )
+        return [
+            conformal.log_factor(
+                scores[rows, output],
+                COVERAGE,
+                count=len(np.unique(owner[rows])),
+                prior=shared,
+                prior_count=OUTPUT_PRIOR,
+            )
+            for output, rows in enumerate(cells.T)
         ]
+
+    def factors(used: Bool[np.ndarray, " query"]) -> Factors:
+        tasks = (used & ~is_forecast, used & is_forecast)
+        return np.exp([log_factors(scored & queries[:, None]) for queries in tasks])
+
+    fold = evaluation_set.fold
+    crossed = np.stack([factors(fold), factors(~fold)])[fold.astype(int), is_forecast.astype(int)]
+
+    output, query = np.nonzero((episode.scored & is_forecast[:, None]).T)
+    calibrated = postprocessing.in_user_units(raw, crossed)[1]
+    copula = Copula.fit(
+        normal_scores(calibrated[query, output], truth[query, output]),
+        variable=output,
+        origin=evaluation_set.origin[query],
+        row=episode.asked[query],
+        lead=evaluation_set.lead[query],
+        variables=truth.shape[1],
     )
-    return in_user_units(
-        preprocessing,
-        raw,
-        by_fold[evaluation_set.fold.astype(int), evaluation_set.is_forecast.astype(int)],
-    )
+    return factors(np.ones(len(truth), bool)), crossed, copula

@@ -1,4 +1,4 @@
-"""What a table's model trains on and is scored on: forecasts, filled gaps, and the target."""
+"""What a table's network trains on and is scored on: forecasts, imputations, and the target."""
 
 import dataclasses
 import math
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.series.clock import FEWEST_SERIES, shares_calendar
-from acssm_jax.series.masking import Episode
+from acssm_jax.series.masking import Episode, random_gaps
 from acssm_jax.series.ragged import Series, offsets_of, ranges
+from acssm_jax.series.splits import FEWEST_SERIES, shares_calendar
 
 HELD_OUT_SHARE = 0.2
 MOST_HELD_OUT_SERIES = 600
@@ -66,32 +66,14 @@ def _cut(time: Float[np.ndarray, " row"], horizon: float) -> float:
     return float(time[min(kept, max(before_horizon, len(time) // 2))])
 
 
-def _position(series: Series) -> Int[np.ndarray, " row"]:
-    return np.arange(len(series.time)) - series.offsets[series.owner]
-
-
 def _from_zero(series: Series) -> Series:
-    start = series.time[series.offsets[series.owner]]
-    return dataclasses.replace(series, time=series.time - start)
-
-
-def _gaps(series: Series, rng: np.random.Generator) -> Bool[np.ndarray, "row variable"]:
-    """Cells to hide, as values go missing in life: whole rows, single cells, and outages."""
-    owner, (rows, variables) = series.owner, series.values.shape
-    row_share, cell_share, length, place = rng.random((4, len(series)))
-    hidden = (rng.random(rows) < 0.25 * row_share[owner])[:, None]
-    hidden = hidden | (rng.random((rows, variables), np.float32) < 0.1 * cell_share[owner, None])
-    length = length**2 * series.lengths / 4
-    into = _position(series) - (place * (series.lengths - length))[owner]
-    failed = rng.random((len(series), variables)) < rng.choice([0.3, 1], (len(series), 1))
-    hidden |= ((into >= 0) & (into < length[owner]))[:, None] & failed[owner]
-    return hidden & series.observed
+    return dataclasses.replace(series, time=series.elapsed)
 
 
 def _asking(
     series: Series, shown: Bool[np.ndarray, "row variable"], wanted: Bool[np.ndarray, " row"]
 ) -> Episode:
-    """Ask for what is hidden in the `wanted` rows, and for their targets."""
+    """Ask for what is masked in the `wanted` rows, and for their targets."""
     counted = ~np.isnan(series.targets)
     counted[:, : shown.shape[1]] &= ~shown
     asked = np.flatnonzero(wanted & (counted.any(axis=1) | (series.labels >= 0)))
@@ -99,7 +81,7 @@ def _asking(
 
 
 class WindowSampler:
-    """Draws each epoch's windows, and what is hidden and asked in them."""
+    """Draws each epoch's windows, and what is masked and asked in them."""
 
     def __init__(self, series: Series, window: int, *, causal: bool) -> None:
         """If `causal`, the model can forecast from any row of what it is shown."""
@@ -131,12 +113,12 @@ class WindowSampler:
     def __call__(self, rng: np.random.Generator) -> Episode:
         """One epoch's episode."""
         series, near = self._draw_windows(rng)
-        owner, position = series.owner, _position(series)
+        owner, position = series.owner, series.position
         cut = near
         if not self._causal:
             cut = np.where(rng.random(len(near)) < 0.6, rng.integers(1, near + 1), near)
         early = position < cut[owner]
-        shown = series.observed & early[:, None] & ~_gaps(series, rng)
+        shown = series.observed & early[:, None] & ~random_gaps(series, rng)
         if not self._causal:
             episode = _asking(series, shown, np.ones(len(owner), bool))
             return dataclasses.replace(episode, room=near).thinned(self._queries * 3 // 2, rng)
@@ -176,6 +158,18 @@ class EvaluationSet(NamedTuple):
     # For each row of the episode, its row in the series that the evaluation set was made from.
     source: Int[np.ndarray, " row"]
 
+    @property
+    def origin(self) -> Int[np.ndarray, " query"]:
+        """The row that each forecast is made from. It means nothing for other queries."""
+        episode = self.episode
+        return episode.asked[episode.query_offsets[episode.series.owner[episode.asked]]] - 1
+
+    @property
+    def lead(self) -> Float[np.ndarray, " query"]:
+        """How far past its origin each forecast lies, in the episode's time."""
+        time = self.episode.series.time
+        return time[self.episode.asked] - time[self.origin]
+
 
 def _pieces(
     length: int, first: int, window: int, starts: int, ahead: int
@@ -212,10 +206,10 @@ def make_evaluation_set(
     ).T
     source = ranges(series.offsets[owner] + start, series.offsets[owner] + stop)
     pieces = _from_zero(series.take(source, stop - start))
-    scored = _position(pieces) >= (cut - start)[pieces.owner]
+    scored = pieces.position >= (cut - start)[pieces.owner]
     is_forecast = forecast[pieces.owner] == 1
-    hidden = np.where(is_forecast[:, None], True, _gaps(pieces, np.random.default_rng(0)))
-    episode = _asking(pieces, pieces.observed & ~(hidden & scored[:, None]), scored)
+    masked = np.where(is_forecast[:, None], True, random_gaps(pieces, np.random.default_rng(0)))
+    episode = _asking(pieces, pieces.observed & ~(masked & scored[:, None]), scored)
     asked = source[episode.asked]
     order = asked
     if first.any():
@@ -224,14 +218,6 @@ def make_evaluation_set(
         order = (asked - start_of_scored) / (series.lengths - first)[series.owner[asked]]
     middle = np.median(order) if len(asked) else 0
     return EvaluationSet(episode, is_forecast[episode.asked], order > middle, source)
-
-
-def longest_lead(evaluation_set: EvaluationSet) -> float:
-    """How far past its origin the furthest forecast lies, in the episode's time."""
-    episode = evaluation_set.episode
-    owner, time = episode.series.owner[episode.asked], episode.series.time
-    origin = time[episode.asked[episode.query_offsets[owner]] - 1]
-    return float((time[episode.asked] - origin)[evaluation_set.is_forecast].max(initial=1))
 
 
 def informative(series: Series) -> Series:

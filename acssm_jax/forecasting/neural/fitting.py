@@ -12,20 +12,22 @@ from jaxtyping import PyTree
 
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting.neural import calibration, scoring
-from acssm_jax.forecasting.neural.copula import Dependence
+from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.neural import scoring
+from acssm_jax.forecasting.neural.calibration import calibrate
 from acssm_jax.forecasting.neural.episodes import (
     STEPS_AHEAD,
     EvaluationSet,
     WindowSampler,
     hold_out,
     informative,
-    longest_lead,
     make_evaluation_set,
 )
+from acssm_jax.forecasting.neural.postprocessing import Postprocessing
 from acssm_jax.forecasting.neural.predictor import NeuralPredictor
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing, as_series
 from acssm_jax.nn.batch import Prediction
+from acssm_jax.stats.metrics import pinball_loss
 from acssm_jax.tables import Table
 from acssm_jax.tables.report import plural
 from acssm_jax.training.loop import train
@@ -63,7 +65,7 @@ def _held_out_loss(evaluation_set: EvaluationSet, found: Prediction) -> float:
     episode, scored = evaluation_set.episode, evaluation_set.episode.scored
     truth = episode.series.targets[episode.asked]
     error = np.arcsinh(truth)[..., None] - np.arcsinh(found.quantiles)
-    pinball = np.where(scored, np.maximum(LEVELS * error, (LEVELS - 1) * error).mean(axis=-1), 0)
+    pinball = np.where(scored, pinball_loss(error, LEVELS).mean(axis=-1), 0)
     loss = (pinball.sum(axis=0) / (scored.sum(axis=0) + 10)).mean()
     labels = episode.series.labels[episode.asked]
     if len(rows := np.flatnonzero(labels >= 0)):
@@ -85,7 +87,7 @@ def fit_neural(
     schema, whole = table.schema, informative(as_series(table))
     dates = schema.time.kind == "date"
     split = hold_out(whole, np.random.default_rng(seed), dates=dates, horizon=horizon or 0)
-    training, held_out = whole.stretches(*split.training), whole.select(split.held_out)
+    training, held_out = whole.windows(*split.training), whole.select(split.held_out)
     if training.lengths.max(initial=0) < 2 or not len(held_out):
         raise InputError(
             "No series has three times with a value, so there is nothing to learn from. "
@@ -95,15 +97,15 @@ def fit_neural(
     # Encoded whole, so that a stretch's age and phase are those of its series.
     encoded = preprocessing.encode(whole)
     sampler = WindowSampler(
-        encoded.stretches(*split.training), preprocessing.window, causal=kind == "exact"
+        encoded.windows(*split.training), preprocessing.window, causal=kind == "exact"
     )
     ahead = math.ceil(horizon / preprocessing.step) if horizon else STEPS_AHEAD
     evaluation_set = make_evaluation_set(
         encoded.select(split.held_out), split.first, preprocessing.window, ahead
     )
     fields = preprocessing.network(kind, training.lengths, int(training.observed.sum()))
-    sizes = {"outputs": whole.targets.shape[1], "classes": len(schema.classes or ())}
-    network = build_model(kind, fields | sizes)
+    outputs = whole.targets.shape[1]
+    network = build_model(kind, fields | {"outputs": outputs, "classes": len(schema.classes or ())})
     settings = _settings(sampler, len(schema.variables), epochs, seed)
     if not quiet:
         what = "the latest rows"
@@ -120,20 +122,18 @@ def fit_neural(
     with contextlib.ExitStack() as stack:
         workdir = workdir or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         params = train(network, sampler, settings, workdir, validate, quiet=quiet).params
+    constraints = Constraints.of(whole.targets, whole.owner)
+    # A network's answers are neither rounded nor held to a running total, and a target may change.
+    none, is_variable = np.zeros_like(constraints.fixed), np.arange(outputs) < len(schema.variables)
+    constraints = constraints._replace(
+        integer=none, running_total=none, fixed=constraints.fixed & is_variable
+    )
+    lead = float(evaluation_set.lead[evaluation_set.is_forecast].max(initial=1))
+    postprocessing = Postprocessing(schema, preprocessing, constraints, lead * preprocessing.step)
+
     raw = predict(network, params, evaluation_set.episode)
     truth = held_out.targets[evaluation_set.source[evaluation_set.episode.asked]]
-    found = calibration.cross_calibrated(preprocessing, raw, evaluation_set, truth)
+    factors, crossed, copula = calibrate(postprocessing, raw, evaluation_set, truth)
     majority = int(np.bincount(training.labels[training.labels >= 0], minlength=1).argmax())
-    every_query = np.ones(len(truth), bool)
-    return NeuralPredictor(
-        schema,
-        preprocessing,
-        kind,
-        network,
-        params,
-        calibration.fit_band_factors(preprocessing, raw, evaluation_set, truth, every_query),
-        Dependence.from_errors(evaluation_set, np.asarray(found.quantiles), truth),
-        majority,
-        scoring.score(schema, preprocessing, held_out, evaluation_set, found, majority),
-        longest_lead(evaluation_set) * preprocessing.step,
-    )
+    scores = scoring.score(postprocessing, held_out, evaluation_set, raw, crossed, majority)
+    return NeuralPredictor(kind, network, params, postprocessing, factors, copula, majority, scores)

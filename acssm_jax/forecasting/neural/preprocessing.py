@@ -1,20 +1,25 @@
-"""What a fit takes from the data before it trains: units, cycles, and the model's size."""
+"""What a fit takes from the data before it trains: units, seasonality, and the model's size."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from acssm_jax.forecasting.naive import CALENDAR
-from acssm_jax.series.cycles import find_cycles, typical_step
-from acssm_jax.series.ragged import Scaling, Series, cycle_encoding, means, robust_scaling
+from acssm_jax.series import seasonality
+from acssm_jax.series.ragged import Series
+from acssm_jax.series.scaling import Scaling, means, robust_scaling
+from acssm_jax.series.seasonality import CALENDAR_PERIODS
 from acssm_jax.tables import Table
 
-# Training cuts long series into windows of this many rows, or more if a cycle needs them.
+# Training cuts long series into windows of this many rows, or more if a season needs them.
 SHORTEST_WINDOW, LONGEST_WINDOW = 256, 1024
-# A variable with no more distinct values than this is a code or a grade, not a measurement.
-MOST_LEVELS = 12
+# A found period within this share of a day, week or year, or a simple part of one, is that.
+CALENDAR_TOLERANCE = 0.04
+# With this many values or more, the network is twice as wide and needs no dropout.
+MANY_VALUES = 200_000
+# In standard units. A value such as 1e99 must stay finite in float32, squared.
+LARGEST_INPUT: Final = 1e9
 
 
 def as_series(table: Table) -> Series:
@@ -38,91 +43,76 @@ def observed_span(series: Series) -> tuple[Float[np.ndarray, " series"], ...]:
     return first, last
 
 
-@dataclasses.dataclass(frozen=True)
-class Preprocessing:
+class Preprocessing(NamedTuple):
     """How a table's numbers become a model's. Times here are in the unit of `Table.time`.
 
     Attributes:
         step: the model's unit of time, which is the typical gap between rows.
         window: the most rows of one series that training reads at a time.
-        cycles: the periods that were found in the values.
+        seasons: the periods that were found in the values.
         periods: those whose phase the network reads.
         lifetime: the scale on which it reads a series' age, or 0 if series are too long for that.
-        reach: how far ahead training forecasts.
-        offset, scale, mean, lowest, levels: for each output, its standardisation, its mean, its
-            least value, and all its values if they are few.
-        fixed: the variables that never change within a series, such as the age at entry.
+        offset, scale, mean: for each output, its standardisation and its mean.
+        age_rates: the rates, per lifetime, at which the features of a series' age saturate.
     """
 
     step: float
     window: int
-    cycles: list[float]
-    periods: list[float]
+    seasons: Float[np.ndarray, " season"]
+    periods: Float[np.ndarray, " period"]
     lifetime: float
-    reach: float
-    offset: list[float]
-    scale: list[float]
-    mean: list[float]
-    lowest: list[float]
-    levels: list[list[float]]
-    fixed: list[int]
+    offset: Float[np.ndarray, " output"]
+    scale: Float[np.ndarray, " output"]
+    mean: Float[np.ndarray, " output"]
+    age_rates: tuple[float, ...] = (1.0, 6.0)
 
     @classmethod
     def from_data(cls, training: Series, whole: Series, *, dates: bool) -> Self:
-        """Learn from the `training` rows. Only the values that can occur come from the `whole`."""
-        step = typical_step(training)
-        cycles = [_snapped(period) if dates else period for period in find_cycles(training)]
+        """Learn from the `training` rows. The `whole` only scales variables that those lack."""
+        step = seasonality.typical_step(training)
+        found = seasonality.strongest_periods(training)
+        seasons = [_on_calendar(period) if dates else period for period in found]
         span = np.ptp(training.time)
-        periods = list(cycles)
+        periods = list(seasons)
         if dates:
-            periods += [period for period in CALENDAR if 3 * step < period < span / 2]
+            periods += [period for period in CALENDAR_PERIODS if 3 * step < period < span / 2]
         periods = sorted(
             {period / k for period in periods for k in (1, 2) if period > 3 * k * step}
         )
-        window = int(np.clip(2 * max(cycles, default=0) / step, SHORTEST_WINDOW, LONGEST_WINDOW))
+        window = int(np.clip(2 * max(seasons, default=0) / step, SHORTEST_WINDOW, LONGEST_WINDOW))
         spans = training.time[training.offsets[1:] - 1] - training.time[training.offsets[:-1]]
         short = len(training) >= 8 and np.median(training.lengths) <= window
         # A variable that only the held-out rows have still needs a scale.
         unseen = np.isnan(training.targets).all(axis=0)
         offset, scale = robust_scaling(training.targets)
         offset[unseen], scale[unseen] = (x[unseen] for x in robust_scaling(whole.targets))
-        distinct = [np.unique(x[~np.isnan(x)], return_counts=True) for x in whole.targets.T]
         return cls(
             step=step,
             window=window,
-            cycles=cycles,
-            periods=periods,
+            seasons=np.array(seasons),
+            periods=np.array(periods),
             lifetime=max(float(np.quantile(spans, 0.75)), step) if short else 0.0,
-            reach=float(np.minimum(spans, spans / training.lengths * 4 * window).max()),
-            offset=offset.tolist(),
-            scale=scale.tolist(),
-            mean=np.where(unseen, offset, means(training.targets)).tolist(),
-            lowest=[float(values[0]) for values, _ in distinct],
-            levels=[_levels(*pair) for pair in distinct],
-            fixed=[k for k, values in enumerate(whole.values.T) if _never_changes(whole, values)],
+            offset=offset,
+            scale=scale,
+            mean=np.where(unseen, offset, means(training.targets)),
         )
-
-    @property
-    def scaling(self) -> Scaling:
-        """The standardisation of the outputs, of which the variables come first."""
-        return Scaling(np.array(self.offset), np.array(self.scale))
 
     def standardised(self, values: Float[np.ndarray, "row column"]) -> np.ndarray:
         """The variables, or all outputs, as the model reads them."""
+        count = values.shape[1]
         with np.errstate(over="ignore"):
-            scaled = Scaling(*(x[: values.shape[1]] for x in self.scaling)).apply(values)
-        # A value such as 1e99 must stay finite in float32, squared.
-        return scaled.clip(-1e9, 1e9, out=scaled)
+            scaled = Scaling(self.offset[:count], self.scale[:count]).apply(values)
+        return scaled.clip(-LARGEST_INPUT, LARGEST_INPUT, out=scaled)
 
     def covariates(
         self, time: Float[np.ndarray, " row"], origin: Float[np.ndarray, " #row"] | float
     ) -> Float[np.ndarray, "row covariate"]:
-        """What is known of any time in advance: its place in each cycle, and the series' age."""
-        phases = cycle_encoding(time, tuple(self.periods))
+        """What is known of any time in advance: its phase in each season, and the series' age."""
+        phases = seasonality.fourier_features(time, tuple(self.periods))
         if not self.lifetime:
             return phases
         age = np.maximum(time - origin, 0)[:, None] / self.lifetime
-        return np.column_stack([phases, 2 * np.tanh(age * [1, 6]) - 1]).astype(np.float32)
+        return np.column_stack([phases, 2 * np.tanh(age * self.age_rates) - 1]).astype(np.float32)
 
     def encode(self, series: Series) -> Series:
         """The same rows in the model's units, with time counted from the first observation."""
@@ -141,37 +131,27 @@ class Preprocessing:
         self, kind: str, lengths: Int[np.ndarray, " series"], values: int
     ) -> dict[str, Any]:
         """The model's fields, for training series of these `lengths` with so many `values`."""
-        width = 32 if values < 200_000 else 64
+        width = 32 if values < MANY_VALUES else 64
         longest = float(np.clip(np.quantile(lengths, 0.75), 8, self.window)) / 2
         if kind == "amortized":
             fields = {"width": width, "blocks": 2, "decoder_depth": 2}
             return fields | {"scheme": "full", "time_scale": 5 / longest}
-        cycles = [period / self.step for period in self.cycles]
+        cycles = [period / self.step for period in self.seasons.tolist()]
         return {
             "scheme": "full",
             "streaming": True,
             "time_scales": [1.0, longest],
-            # A longer cycle does not turn within a window, so its phase alone serves.
+            # A longer season does not turn within a window, so its phase alone serves.
             "cycles": [period for period in cycles if period <= self.window],
             "width": width,
             "coordinates": width // 2,
             "decoder_width": 2 * width,
-            "dropout": 0.1 if values < 200_000 else 0.0,
+            "dropout": 0.1 if values < MANY_VALUES else 0.0,
             "clip": 30.0,
         }
 
 
-def _snapped(period: float) -> float:
+def _on_calendar(period: float) -> float:
     """The day, week or year, or a simple part of one, if `period` is close to it."""
-    near = (whole / parts for whole in CALENDAR for parts in (1, 2, 3))
-    return next((exact for exact in near if abs(period / exact - 1) < 0.04), period)
-
-
-def _levels(values: Float[np.ndarray, " value"], counts: Int[np.ndarray, " value"]) -> list[float]:
-    return values.tolist() if len(values) <= min(MOST_LEVELS, counts.sum() / 10) else []
-
-
-def _never_changes(series: Series, values: Float[np.ndarray, " row"]) -> bool:
-    known = ~np.isnan(values)
-    changes = np.diff(values[known])[np.diff(series.owner[known]) == 0]
-    return len(changes) >= 30 and not changes.any()
+    near = (whole / parts for whole in CALENDAR_PERIODS for parts in (1, 2, 3))
+    return next((exact for exact in near if abs(period / exact - 1) < CALENDAR_TOLERANCE), period)

@@ -1,0 +1,77 @@
+"""The keys under which a neural model's parts are saved, and the way up from earlier formats."""
+
+from typing import Any, Final
+
+import numpy as np
+
+from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.neural.postprocessing import NeuralSettings
+from acssm_jax.forecasting.neural.preprocessing import Preprocessing
+from acssm_jax.forecasting.predictor import Saved
+from acssm_jax.forecasting.saved import Arrays, Part, prefixed
+
+PREPROCESSING = Part(
+    Preprocessing,
+    "recipe",
+    step="step",
+    window="window",
+    seasons="cycles",
+    periods="periods",
+    lifetime="lifetime",
+    offset="offset",
+    scale="scale",
+    mean="mean",
+    age_rates="age_rates",
+)
+CONSTRAINTS = Part(
+    Constraints,
+    "constraints",
+    never_negative="never_negative",
+    integer="integer",
+    running_total="running_total",
+    fixed="fixed",
+    allowed="allowed",
+)
+SETTINGS = Part(NeuralSettings, "settings", trusted_lead="trusted_lead", drift_score="drift_score")
+
+# What formats 1 and 2 kept in constants.
+RELEASED: Final[dict[str, Any]] = {
+    "recipe/age_rates": (1.0, 6.0),
+    "settings/trusted_lead": 1.5,
+    "settings/drift_score": 2.0,
+}
+
+
+def upgraded(content: dict[str, Any], arrays: Arrays) -> Saved:
+    """Format 3 of any format. Formats 1 and 2 kept all but the network's parameters in JSON."""
+    if "recipe" not in content:
+        return content, arrays
+    recipe, dependence = content["recipe"], content["dependence"]
+    outputs = len(recipe["levels"])
+    allowed = np.full((outputs, max(1, *map(len, recipe["levels"]))), np.nan)
+    for output, values in enumerate(recipe["levels"]):
+        allowed[output, : len(values)] = values
+    none, fixed = np.zeros(outputs, bool), np.isin(np.arange(outputs), recipe["fixed"])
+    constraints = Constraints(np.array(recipe["lowest"]) >= 0, none, none, fixed, allowed)
+    arrays = {
+        **RELEASED,
+        **prefixed("network", arrays),
+        **prefixed("recipe", recipe),
+        **CONSTRAINTS.to_arrays(constraints),
+        "factors": np.array(content["stretch"]),
+        "copula/shapes": np.array([(1 - share, np.inf, 1) for share in dependence["lasting"]]),
+        "copula/mixing": np.array(dependence["mixing"]).T,
+        "copula/reversion": np.array(dependence["rate"]),
+    }
+    lead = content.get("calibrated_lead") or _lead_of_format_1(recipe)
+    return content | {"calibrated_lead": lead}, arrays
+
+
+def _lead_of_format_1(recipe: dict[str, Any]) -> float:
+    """The longest calibrated lead, which format 1 did not keep, from how its fits held rows out.
+
+    They forecast the later half of a short series, and else 48 steps of the last fifth.
+    """
+    if recipe["lifetime"]:
+        return recipe["reach"] / 2
+    return min(48 * recipe["step"], recipe["reach"] / 4)
