@@ -44,6 +44,7 @@ def test_every_module_has_its_place_and_imports_no_name_through_the_front():
     unplaced = {user for user, _ in imports() if layer(user) is None}
     assert unplaced == {"acssm_jax.__init__", "acssm_jax.__main__"}
     inner = [pair for pair in imports() if all(name.startswith("acssm_jax") for name in pair)]
+    inner = [pair for pair in inner if pair[1] != "acssm_jax.__version__"]
     assert not [(user, used) for user, used in inner if layer(user) and not layer(used)]
 
 

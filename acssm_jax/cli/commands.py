@@ -121,7 +121,7 @@ def forecast(args: argparse.Namespace) -> None:
     if folder and any(destinations.same_place(folder, x) for x in (args.out, args.plot) if x):
         raise InputError("--save needs a folder of its own, and not the name of --out or --plot.")
     table = _read_first(args, columns)
-    # QuerySet before the fit, so that a fault in the plan or the horizon costs no time.
+    # Made before the fit, so that a fault in the plan or the horizon costs no time.
     request = queries.ahead(table, args.horizon, args.every, args.future, reading_from(args))
     check_size(table.schema, len(request.queries.time), args.samples or 1)
     predictor = fitting.fit_table(table, options, folder, quiet=False)

@@ -9,6 +9,7 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from acssm_jax.forecasting.guard import Limits
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.stats.quantiles import Knots, Marginals
 from acssm_jax.tables.report import quote, quote_all
@@ -100,8 +101,9 @@ class Constraints(NamedTuple):
         variable: Int[np.ndarray, " cell"],
         neighbours: Neighbours,
         violated: Bool[np.ndarray, "cell constraint"] | bool = False,
+        limits: Limits | None = None,
     ) -> Marginals:
-        """Apply the constraints that are not violated, and let an observed value stand."""
+        """Apply the guard's `limits` and the constraints that hold. An observed value stands."""
         holding = self.learned[variable] & ~np.array(violated)
         never_negative, integer, total, fixed, listed = holding.T
         since, before, _, after = neighbours
@@ -109,6 +111,9 @@ class Constraints(NamedTuple):
         high = np.where(total & ~np.isnan(after), after, np.inf)
         certain = np.where(fixed | (since == 0), before, np.nan)
         certain = np.where(fixed & np.isnan(before), after, certain)
+        if limits is not None:
+            least, most = (np.where(np.isnan(certain), limit, np.nan) for limit in limits)
+            low, high = np.fmax(low, np.minimum(least, high)), np.fmin(high, np.maximum(most, low))
         quantiles = np.where(np.isnan(certain)[:, None], quantiles, certain[:, None])
         listed = np.where(listed, variable, -1)
         return Marginals(quantiles, low, high, integer, listed, self.allowed, knots)

@@ -11,7 +11,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size
 from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor, QuerySet, either
-from acssm_jax.forecasting.queries import length_of, some_rows
+from acssm_jax.forecasting.queries import length_of
 from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.series import baselines
 from acssm_jax.series.masking import Episode
@@ -95,7 +95,7 @@ def _forecast_from(
     owner = series.owner[rows]
     queried, index = np.unique(owner, return_inverse=True)
     past = np.arange(len(series.time)) <= origin[series.owner]
-    history = some_rows(table, past & np.isin(series.owner, queried))
+    history = table.select(past & np.isin(series.owner, queried))
     forecast = either(predictor, "forecast", "outlook")(
         history, QuerySet(history, index, series.time[rows], table.known[rows])
     )

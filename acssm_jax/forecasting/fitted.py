@@ -246,7 +246,7 @@ class FittedModel:
         table = read_history(history, self._predictor.schema, reading)
         request = queries.any_of(table, at, horizon, every, future, reading)
         result = request.predict(self._predictor)
-        return plots.draw(answer, result.paths(plots.PATHS, seed), path)
+        return plots.draw(result, result.paths(plots.PATHS, seed), path)
 
     def stream(self, path: str | os.PathLike[str] | None = None) -> Stream:
         """Start a live view, which takes rows as they come and keeps a fixed size per series.

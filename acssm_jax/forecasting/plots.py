@@ -114,7 +114,7 @@ def draw(
 
 
 def draw_outcomes(history: Table, predicted: Any, path: Path) -> None:
-    """Draw the first few series' outcomes: each class's probability, or a median and its interval."""
+    """Draw the first few series' outcomes: class probabilities, or a median and its interval."""
     schema, keys = history.schema, history.keys[:MOST_OUTCOMES]
     places = np.arange(len(keys))
     with matplotlib.rc_context(PLAIN_TEXT):

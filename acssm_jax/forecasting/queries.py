@@ -1,11 +1,10 @@
 """From what a user asks for, a horizon, a grid or a table of queries, to a model's result."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, Final, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from acssm_jax import tables
 from acssm_jax.errors import InputError
@@ -14,7 +13,6 @@ from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor, QuerySet, either
 from acssm_jax.forecasting.reading import read_times
 from acssm_jax.forecasting.results import Result
-from acssm_jax.series.ragged import offsets_of
 from acssm_jax.tables import Source, Span, Table
 from acssm_jax.tables.report import plural, quote_all
 
@@ -42,26 +40,6 @@ def length_of(horizon: Span, table: Table) -> float:
     length = tables.span_length(horizon, table.schema)
     tell(tables.span_notes(table, horizon=horizon))
     return length
-
-
-def some_rows(table: Table, keep: Bool[np.ndarray, " row"]) -> Table:
-    """The rows to `keep`, without the series that then have none. The outcome is left out."""
-    lengths = np.bincount(table.series[keep], minlength=table.num_series)
-    series = np.flatnonzero(lengths)
-    return dataclasses.replace(
-        table,
-        keys=tuple(table.keys[index] for index in series),
-        id_arrays={name: ids[series] for name, ids in table.id_arrays.items()},
-        offsets=offsets_of(lengths[series]),
-        time=table.time[keep],
-        values=table.values[keep],
-        counts=table.counts[keep],
-        target=None if table.target is None else table.target[keep],
-        known=table.known[keep],
-        static=table.static[series],
-        outcome=None,
-        places=None,
-    )
 
 
 def every_row(table: Table) -> QuerySet:
@@ -104,11 +82,7 @@ def ahead(
     plan = None if future is None else read_times(future, history.schema, reading)
     if not history.schema.known:
         if plan is not None:
-            tell(
-                [
-                    "The model has no known covariates, so it does not use --future. Fit with --known."
-                ]
-            )
+            tell(["The model has no known covariates, so --future is unused. Fit with --known."])
         series, time = tables.future_times(history, horizon, every)
         queries = _query_set(history, series, time, np.empty((len(time), 0)))
         return Request(history, queries, slice(None))
@@ -157,7 +131,7 @@ def _query_set(
     present, index = np.unique(series, return_inverse=True)
     if missed := history.num_series - len(present):
         tell([f"Left out {missed:,} series with no time on that grid."])
-        history = some_rows(history, np.isin(history.series, present))
+        history = history.select(np.isin(history.series, present))
     return QuerySet(history, index, time, known)
 
 
@@ -169,11 +143,12 @@ def _split_off_plan(table: Table) -> tuple[Table, Table]:
     if (last < 0).any() or len(np.unique(table.series[planned])) < table.num_series:
         names = quote_all([each.name for each in table.schema.known])
         raise InputError(
-            f"The model has the known covariate {names}, which the future lacks from its first row on. "
-            "Give --future (in Python, future=) a table of the ids, the times and those covariates."
+            f"The model has the known covariate {names}, which the future lacks from its first "
+            "row on. Give --future (in Python, future=) a table of the ids, the times and those "
+            "covariates."
         )
     tell([f"Took the {plural(int(planned.sum()), 'row')} after the last values as the future."])
-    return some_rows(table, rows <= last[table.series]), some_rows(table, planned)
+    return table.select(rows <= last[table.series]), table.select(planned)
 
 
 def _between_steps(

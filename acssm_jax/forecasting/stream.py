@@ -95,7 +95,7 @@ class Stream:
             The predictions, in the columns of `FittedModel.predict`.
 
         Raises:
-            InputError: for an unknown series, an earlier time, or a known covariate that is missing.
+            InputError: for an unknown series, an earlier time, or a missing known covariate.
         """
         levels, schema = checked_levels(quantiles, wide=wide), self._predictor.schema
         queries = read_times(at, schema, reading)

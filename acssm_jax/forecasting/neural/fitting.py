@@ -129,7 +129,13 @@ def fit_neural(
         integer=none, running_total=none, fixed=constraints.fixed & is_variable
     )
     lead = float(evaluation_set.lead[evaluation_set.is_forecast].max(initial=1))
-    postprocessing = Postprocessing(schema, preprocessing, constraints, lead * preprocessing.step)
+    postprocessing = Postprocessing(
+        schema,
+        preprocessing,
+        constraints,
+        lead * preprocessing.step,
+        is_study=not split.first.any(),
+    )
 
     raw = predict(network, params, evaluation_set.episode)
     truth = held_out.targets[evaluation_set.source[evaluation_set.episode.asked]]

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from acssm_jax.core.moments import Moments
 from acssm_jax.forecasting.constraints import FIXED, LISTED, NEVER_NEGATIVE
+from acssm_jax.forecasting.guard import Extent
 from acssm_jax.forecasting.neural.calibration import Factors
 from acssm_jax.forecasting.neural.postprocessing import Postprocessing, Shown, as_outputs
 from acssm_jax.forecasting.neural.random_walk import WalkSummary
@@ -28,7 +29,7 @@ MANY: Final = 256
 
 
 class ExactSummary(NamedTuple):
-    """One series. Its last row is outside the filter's `state`, and outside the last two fields."""
+    """One series. Its last row is not yet in the filter's `state`, nor in the last three fields."""
 
     origin: float
     state: State
@@ -38,6 +39,7 @@ class ExactSummary(NamedTuple):
     counts: Int[np.ndarray, " variable"]
     # With an axis for one series, and times in the unit of `Table.time`.
     walk: WalkSummary
+    extent: Float[np.ndarray, "1 output figure"]
     violations: Bool[np.ndarray, "1 output constraint"]
 
 
@@ -46,9 +48,8 @@ def _keys(tracks: int) -> ExactSummary:
     walk = ("first", "first_time", "last", "last_time", "total", "squared_changes")
     state = [Moments._make([f"state{k}/mean", f"state{k}/var"]) for k in range(tracks)]
     row = ("state_time", "time", "values", "counts")
-    return ExactSummary._make(
-        ["origin", state, *row, WalkSummary._make(f"walk/{key}" for key in walk), "violations"]
-    )
+    walk_keys = WalkSummary._make(f"walk/{key}" for key in walk)
+    return ExactSummary._make(["origin", state, *row, walk_keys, "extent", "violations"])
 
 
 @functools.lru_cache(maxsize=8)
@@ -94,7 +95,9 @@ class ExactOnlineState(OnlineState[ExactSummary]):
         walk = WalkSummary.of(np.zeros(1, int), np.zeros(1), as_outputs(missing[None], constraints))
         last_row = -np.inf, missing, np.zeros(count, int)
         violations = np.zeros_like(constraints.learned[None])
-        super().__init__(ExactSummary(np.inf, prior, -np.inf, *last_row, walk, violations), saved)
+        extent = Extent.empty(*walk.total.shape).packed()
+        blank = ExactSummary(np.inf, prior, -np.inf, *last_row, walk, extent, violations)
+        super().__init__(blank, saved)
 
     def time_of(self, summary: ExactSummary) -> float:
         """The time of a summary's last row, or -inf."""
@@ -113,7 +116,7 @@ class ExactOnlineState(OnlineState[ExactSummary]):
         return [jax.tree.unflatten(structure, [arrays[k][n] for k in keys]) for n in range(count)]
 
     def _from_format_1(self, arrays: Arrays) -> Arrays:
-        """It numbered its arrays, had two flags for violations, and left a numeric target out."""
+        """It numbered its arrays, had two flags for violations, and no extent or numeric target."""
         *leaves, negative, unlisted = (arrays[f"leaf{index}"] for index in range(len(arrays)))
         named = dict(zip(jax.tree.leaves(self._keys), leaves, strict=False))
         learned, variables = self._post.constraints.learned, negative.shape[-1]
@@ -124,7 +127,8 @@ class ExactOnlineState(OnlineState[ExactSummary]):
         for key, blank in zip(self._keys.walk, self.blank.walk, strict=True):
             target = np.tile(blank[:, variables:], (len(negative), 1, 1))
             named[key] = np.concatenate([named[key], target], axis=-1)
-        return named | {"violations": violations & learned}
+        extent = np.tile(self.blank.extent, (len(negative), 1, 1, 1))
+        return named | {"extent": extent, "violations": violations & learned}
 
     def update(self, table: Table) -> None:
         """Take in rows at or after each series' last time."""
@@ -144,11 +148,13 @@ class ExactOnlineState(OnlineState[ExactSummary]):
         none = np.full_like(since, np.nan)
         neighbours = Neighbours(since, walk.last[queries.series], none, none)
         violations = np.concatenate([each.violations for each in whole])
-        shown = Shown(queries.series, queries.time, neighbours, walk, violations)
+        extent = Extent.unpacked(np.concatenate([each.extent for each in whole]))
+        shown = Shown(queries.series, queries.time, neighbours, walk, extent, violations)
         lead = queries.time - np.array([each.time for each in summaries])[queries.series]
         distribution = self._post.distribution(raw, self._factors[(lead > 0).astype(int)], shown)
         probabilities = raw.probabilities if self._post.schema.classes else None
-        return Forecast(queries, distribution, probabilities, None, self._post.notes(shown, lead))
+        notes = self._post.notes(queries, distribution, shown, lead)
+        return Forecast(queries, distribution, probabilities, None, notes)
 
     def _noted(
         self,
@@ -156,14 +162,18 @@ class ExactOnlineState(OnlineState[ExactSummary]):
         time: Float[np.ndarray, " row"],
         values: Float[np.ndarray, "row variable"],
     ) -> ExactSummary:
-        """With these rows in its walk and its violations."""
+        """With these rows in its walk, its extent and its violations."""
         if not len(time):
             return summary
         constraints, walk = self._post.constraints, summary.walk
         values = as_outputs(values, constraints)
         violations = constraints.violations(values, np.array([0, len(time)]), walk.last)
-        walk = walk.followed_by(WalkSummary.of(np.zeros(len(time), int), time, values))
-        return summary._replace(walk=walk, violations=summary.violations | violations)
+        owner = np.zeros(len(time), int)
+        return summary._replace(
+            walk=walk.followed_by(WalkSummary.of(owner, time, values)),
+            extent=Extent.unpacked(summary.extent).after(owner, time, values).packed(),
+            violations=summary.violations | violations,
+        )
 
     def _extended(self, table: Table, index: int) -> ExactSummary:
         summary = self.series.get(table.keys[index], self.blank)

@@ -13,8 +13,10 @@ from acssm_jax.forecasting.constraints import (
     Violations,
     violation_warnings,
 )
+from acssm_jax.forecasting.guard import WATCHED_LEVELS, Extent, Limits, far_notes
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing
 from acssm_jax.forecasting.neural.random_walk import WalkSummary
+from acssm_jax.forecasting.predictor import QuerySet
 from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.nn.batch import Prediction
 from acssm_jax.series.masking import Episode
@@ -31,6 +33,8 @@ class NeuralSettings(NamedTuple):
     trusted_lead: float = 1.5
     # A random walk drifts if its whole change is this many deviations of one that does not.
     drift_score: float = 2.0
+    # A subject of a study may go where the others have: this many deviations from their mean.
+    study_range: float = 3.0
 
 
 def as_outputs(
@@ -47,8 +51,9 @@ class Shown(NamedTuple):
     series: Int[np.ndarray, " query"]
     time: Float[np.ndarray, " query"]
     neighbours: Neighbours
-    # These two have a row for each series.
+    # These three have a row for each series.
     walk: WalkSummary
+    extent: Extent
     violations: Violations
 
     @classmethod
@@ -63,6 +68,7 @@ class Shown(NamedTuple):
             series.time[rows],
             Neighbours.of_rows(series.owner, series.time, shown, rows),
             WalkSummary.of(series.owner, series.time, shown),
+            Extent.empty(len(series), shown.shape[1]).after(series.owner, series.time, shown),
             constraints.violations(shown, series.offsets),
         )
 
@@ -76,6 +82,8 @@ class Postprocessing(NamedTuple):
     constraints: Constraints
     # The longest lead among the forecasts that set the intervals, in the unit of `Table.time`.
     calibrated_lead: float
+    # Whether the series are the subjects of a study, and not on one calendar.
+    is_study: bool
     settings: NeuralSettings = NeuralSettings()
 
     def in_user_units(
@@ -119,16 +127,38 @@ class Postprocessing(NamedTuple):
             np.tile(np.arange(mean.shape[1]), len(mean)),
             shown.neighbours.ravel(),
             violated.reshape(mean.size, -1),
+            Limits._make(map(np.ravel, self._extent(shown).limits(shown.time[:, None]))),
         )
         stated = marginals.quantiles.reshape(quantiles.shape)
         mean = np.where((stated != quantiles).any(axis=-1), stated[..., Q50], mean)
+        low, high = marginals.low.reshape(mean.shape), marginals.high.reshape(mean.shape)
+        std = standard_deviation(stated.clip(low[..., None], high[..., None]))
         # Only the median and the paths keep to a variable's few values.
         marginals = marginals._replace(listed=np.full(mean.size, -1))
-        return Distribution(marginals, mean, standard_deviation(stated))
+        return Distribution(marginals, mean.clip(low, high), std)
 
-    def notes(self, shown: Shown, lead: Float[np.ndarray, " query"]) -> list[str]:
-        """Warnings about a history, and about `lead`s in the unit of `Table.time`."""
-        notes = violation_warnings(self.schema.variables, shown.violations)
+    def _extent(self, shown: Shown) -> Extent:
+        """What gives each query and output reason to go so far."""
+        extent = shown.extent.take(shown.series)
+        if not self.is_study:
+            return extent
+        reach = self.settings.study_range * self.preprocessing.scale
+        return extent.including(
+            self.preprocessing.offset - reach, self.preprocessing.offset + reach
+        )
+
+    def notes(
+        self,
+        queries: QuerySet,
+        distribution: Distribution,
+        shown: Shown,
+        lead: Float[np.ndarray, " query"],
+    ) -> list[str]:
+        """Warnings about a history, its forecast, and `lead`s in the unit of `Table.time`."""
+        variables = self.schema.variables
+        is_far = self._extent(shown).is_far(distribution.quantiles(WATCHED_LEVELS))
+        notes = violation_warnings(variables, shown.violations)
+        notes += far_notes(is_far, shown.series, queries.table.keys, variables)
         trusted = self.settings.trusted_lead * self.calibrated_lead
         if far := np.sum(np.isfinite(lead) & (lead > trusted)):
             notes.append(

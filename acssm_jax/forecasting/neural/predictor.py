@@ -91,7 +91,7 @@ class NeuralPredictor:
         shown, lead = Shown.by(episode, series.values, post.constraints), queries.time - last
         distribution = post.distribution(raw, self.factors[(lead > 0).astype(int)], shown)
         probabilities = raw.probabilities if self.schema.classes else None
-        notes = post.notes(shown, lead)
+        notes = post.notes(queries, distribution, shown, lead)
         return NeuralForecast(queries, distribution, probabilities, history, notes, shown)
 
     def paths(
@@ -153,6 +153,7 @@ class NeuralPredictor:
             "majority": self.majority,
             "scores": self.scores,
             "calibrated_lead": post.calibrated_lead,
+            "is_study": post.is_study,
         }
         arrays = {
             **prefixed("network", traverse_util.flatten_dict(self.params, sep="/")),
@@ -175,6 +176,7 @@ class NeuralPredictor:
             saving.PREPROCESSING.from_arrays(arrays),
             saving.CONSTRAINTS.from_arrays(arrays),
             content["calibrated_lead"],
+            content["is_study"],
             saving.SETTINGS.from_arrays(arrays),
         )
         copula = under("copula", arrays)

@@ -1,7 +1,7 @@
 """A fixed-size summary of each series' values, and the naive forecast that it allows.
 
 A network pulls a series that is unlike all its training data back towards that data, with an
-interval that is far too narrow. A random walk from the series' own values is the safer forecast there.
+interval that is far too narrow. A random walk from the series' own values is safer there.
 """
 
 from typing import NamedTuple, Self

@@ -32,13 +32,20 @@ CONSTRAINTS = Part(
     fixed="fixed",
     allowed="allowed",
 )
-SETTINGS = Part(NeuralSettings, "settings", trusted_lead="trusted_lead", drift_score="drift_score")
+SETTINGS = Part(
+    NeuralSettings,
+    "settings",
+    trusted_lead="trusted_lead",
+    drift_score="drift_score",
+    study_range="study_range",
+)
 
 # What formats 1 and 2 kept in constants.
 RELEASED: Final[dict[str, Any]] = {
     "recipe/age_rates": (1.0, 6.0),
     "settings/trusted_lead": 1.5,
     "settings/drift_score": 2.0,
+    "settings/study_range": 3.0,
 }
 
 
@@ -64,7 +71,7 @@ def upgraded(content: dict[str, Any], arrays: Arrays) -> Saved:
         "copula/reversion": np.array(dependence["rate"]),
     }
     lead = content.get("calibrated_lead") or _lead_of_format_1(recipe)
-    return content | {"calibrated_lead": lead}, arrays
+    return content | {"calibrated_lead": lead, "is_study": bool(recipe["lifetime"])}, arrays
 
 
 def _lead_of_format_1(recipe: dict[str, Any]) -> float:
