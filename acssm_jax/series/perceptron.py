@@ -7,7 +7,7 @@ longer than all of the training.
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,7 +18,7 @@ Outputs = Float[np.ndarray, "example output"]
 LossGradient = Callable[[Int[np.ndarray, " example"], Outputs], Outputs]
 
 # Standardised features are clipped here, so that an input unlike any in training does no harm.
-LARGEST_FEATURE = 6.0
+LARGEST_FEATURE: Final = 6.0
 # A feature that varies less than this is constant but for rounding.
 LEAST_SPREAD = 1e-4
 MOMENTUM, SQUARE_MOMENTUM, EPSILON = 0.9, 0.99, 1e-8

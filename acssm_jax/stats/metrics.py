@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.series.metrics import _grid as level_grid
+from acssm_jax.stats.quantiles import level_grid
 
 # Errors below this share of the values are rounding, so that an exact answer ties with another.
 ROUNDING = 1e-9

@@ -4,7 +4,7 @@
 `evidence_ridge` is for independent rows, and its score compares regressions of one target.
 """
 
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,7 +21,7 @@ FOLDS = 4
 FOLD_ROWS = 64
 # In mean errors. Beyond the first an error's pull stays level (Huber, 1964), and then it falls.
 OUTLIER, WILD = 2.0, 20.0
-TINY = 1e-12
+TINY: Final = 1e-12
 # The penalties that `evidence_ridge` tries, in rows of evidence for a coefficient of zero.
 EVIDENCE_PENALTIES = np.geomspace(1e-3, 1e3, 13)
 # In mean errors. Beyond this, a row counts less in its second round.

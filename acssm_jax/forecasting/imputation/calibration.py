@@ -1,24 +1,23 @@
-"""Blending the median with simpler guesses and scaling the bands, both on held-out cells.
+"""Stage 6: blending the median with simpler estimates, and scaling the prediction intervals.
 
-Each variable has its own blend and factors for each range of distances to the nearest observation.
-Where it has few cells they are drawn towards the variable's, and those towards the table's.
+Both are learned on held-out cells. Each variable has its own blend and conformal factors for each
+range of distances to the nearest observation. Where it has few cells they are drawn towards the
+variable's, and those towards the table's.
 """
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.core.levels import LEVELS
-from acssm_jax.forecasting.imputation.network import MEDIAN, loss_weights
-from acssm_jax.forecasting.imputation.variable import Guesses
+from acssm_jax.forecasting.imputation.network import loss_weights
+from acssm_jax.forecasting.imputation.regression import Estimates
+from acssm_jax.forecasting.imputation.settings import ImputerSettings
+from acssm_jax.stats import conformal
+from acssm_jax.stats.quantiles import Q50
 
-# In steps, and off the whole numbers so that rounding cannot move a cell across one.
-DISTANCE_EDGES = np.array([1.45, 4.45, 16.45])
-# Cells with an observation on one side only have ranges of their own.
-RANGES = 2 * (len(DISTANCE_EDGES) + 1)
 # The candidates are the network, the regression, kriging and the line. These are all of their
 # blends in quarters.
 BLENDS = np.array([each for each in itertools.product(range(5), repeat=4) if sum(each) == 4]) / 4
@@ -35,106 +34,95 @@ HALF_COUNT_DISTANCE = 3.0
 HEAVY_TAIL = 4.0
 # In scales. Errors below this are rounding.
 LEAST_ERROR = 1e-6
-# The share of cells inside each band, from the widest to the narrowest.
-COVERAGES = (LEVELS[:MEDIAN:-1] - LEVELS[:MEDIAN]).astype(float)
-# In scales. A band that ends a hair above zero would miss every dry day.
-SNAP = 0.1
+# The share of cells inside each interval, from the widest to the narrowest.
+COVERAGES = (LEVELS[:Q50:-1] - LEVELS[:Q50]).astype(float)
 # A fit to n observations understates its error by about this share over the square root of n.
 OPTIMISM = 1.6
 FACTOR_RANGE = (0.05, 20.0)
 
+Quantiles = Float[np.ndarray, "cell level"]
+# For each variable the indices of its cells, and of those in each range of distances.
+Groups = list[tuple[np.ndarray, list[np.ndarray]]]
 
-class Calibration(NamedTuple):
-    """The weight of each candidate in the median, and the factor on each band's width."""
+
+class ImputerCalibration(NamedTuple):
+    """The weight of each candidate in the median, and the conformal factor of each interval."""
 
     blend: Float[np.ndarray, "variable range candidate"]
-    factors: Float[np.ndarray, "variable range band"]
+    factors: Float[np.ndarray, "variable range interval"]
 
     @classmethod
-    def neutral(cls, variables: int, observations: float) -> Self:
+    def prior(cls, settings: ImputerSettings, variables: int, observations: float) -> Self:
         """What is used where no cell was held out, for so many `observations` of a variable."""
-        blend = np.tile(_believed(BLEND_PRIOR), (variables, RANGES, 1))
+        groups = (variables, 2 * (len(settings.distance_edges) + 1))
         factor = 1 + OPTIMISM / np.sqrt(max(observations, 1))
-        return cls(blend, np.full((variables, RANGES, MEDIAN), factor))
+        return cls(np.tile(_mean_blend(BLEND_PRIOR), (*groups, 1)), np.full((*groups, Q50), factor))
 
-    def apply(
-        self, cells: Guesses, quantiles: Float[np.ndarray, "cell level"]
-    ) -> Float[np.ndarray, "cell level"]:
+    def apply(self, settings: ImputerSettings, cells: Estimates, quantiles: Quantiles) -> Quantiles:
         """The calibrated quantiles. One that is next to a repeated value becomes that value."""
-        quantiles, repeated = self.adjusted(cells, quantiles), cells.repeated[:, None]
-        return np.where(
-            abs(quantiles - repeated) < SNAP * cells.scale[:, None], repeated, quantiles
-        )
+        quantiles, repeated = self._adjusted(settings, cells, quantiles), cells.repeated[:, None]
+        is_near = abs(quantiles - repeated) < settings.snap * cells.scale[:, None]
+        return np.where(is_near, repeated, quantiles)
 
-    def adjusted(
-        self, cells: Guesses, quantiles: Float[np.ndarray, "cell level"]
-    ) -> Float[np.ndarray, "cell level"]:
-        """The quantiles with the median blended and the bands scaled."""
-        group = cells.variable, _range(cells)
+    def fitted(
+        self,
+        settings: ImputerSettings,
+        cells: Estimates,
+        quantiles: Quantiles,
+        truth: Float[np.ndarray, " cell"],
+        counts: Float[np.ndarray, " cell"],
+    ) -> Self:
+        """Fit to held-out cells that have a scale, with this calibration as the prior.
+
+        A cell of the table that was masked several times `counts` as less than one each time.
+        """
+        if not len(truth):
+            return self
+        counts = counts / (1 + cells.distance / HALF_COUNT_DISTANCE)
+        ranges, groups = _range(settings, cells), []
+        for variable, blends in enumerate(self.blend):
+            own = np.flatnonzero(cells.variable == variable)
+            groups.append((own, [own[ranges[own] == index] for index in range(len(blends))]))
+        blended = self._replace(blend=_fit_blend(groups, cells, quantiles, truth, counts))
+        factors = _fit_factors(groups, blended._adjusted(settings, cells, quantiles), truth, counts)
+        return blended._replace(factors=self.factors * factors)
+
+    def _adjusted(
+        self, settings: ImputerSettings, cells: Estimates, quantiles: Quantiles
+    ) -> Quantiles:
+        group = cells.variable, _range(settings, cells)
         median = cells.line + (self.blend[group] * _candidates(cells, quantiles)).sum(axis=1)
-        offsets = quantiles - quantiles[:, MEDIAN, None]
-        offsets[:, :MEDIAN] *= self.factors[group]
-        offsets[:, :MEDIAN:-1] *= self.factors[group]
-        return median[:, None] + np.sort(offsets, axis=1)
+        offsets = quantiles - quantiles[:, Q50, None]
+        return median[:, None] + conformal.stretch(offsets, self.factors[group])
 
 
-def _range(cells: Guesses) -> Int[np.ndarray, " cell"]:
-    return 2 * np.searchsorted(DISTANCE_EDGES, cells.distance) + ~cells.two_sided
+def _range(settings: ImputerSettings, cells: Estimates) -> Int[np.ndarray, " cell"]:
+    """Each cell's range of distances. Those with an observation on one side only have their own."""
+    return 2 * np.searchsorted(settings.distance_edges, cells.distance) + ~cells.two_sided
 
 
-def _candidates(cells: Guesses, quantiles: np.ndarray) -> Float[np.ndarray, "cell candidate"]:
+def _candidates(cells: Estimates, quantiles: Quantiles) -> Float[np.ndarray, "cell candidate"]:
     """Each candidate's distance from the line."""
-    candidates = np.column_stack([quantiles[:, MEDIAN], cells.base, cells.kriged, cells.line])
+    candidates = np.column_stack([quantiles[:, Q50], cells.base, cells.kriged, cells.line])
     return candidates - cells.line[:, None]
 
 
-def _believed(evidence: Float[np.ndarray, " blend"]) -> Float[np.ndarray, " candidate"]:
+def _mean_blend(evidence: Float[np.ndarray, " blend"]) -> Float[np.ndarray, " candidate"]:
     """The mean of the blends, weighted by the exponential of their evidence."""
     belief = np.exp(evidence - evidence.max())
     return belief @ BLENDS / belief.sum()
 
 
-def calibrate(
-    neutral: Calibration,
-    cells: Guesses,
-    quantiles: Float[np.ndarray, "cell level"],
-    truth: Float[np.ndarray, " cell"],
-    counts: Float[np.ndarray, " cell"],
-) -> Calibration:
-    """Fit to held-out cells that have a scale, with `neutral` as the prior.
-
-    A cell of the table that was hidden several times `counts` as less than one each time.
-    """
-    variables = len(neutral.blend)
-    if not len(truth):
-        return neutral
-    counts = counts / (1 + cells.distance / HALF_COUNT_DISTANCE)
-    blended = neutral._replace(blend=_fit_blend(variables, cells, quantiles, truth, counts))
-    quantiles = blended.adjusted(cells, quantiles)
-    return blended._replace(
-        factors=neutral.factors * _fit_factors(variables, cells, quantiles, truth, counts)
-    )
-
-
-def _groups(variables: int, cells: Guesses) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-    """For each variable the indices of its cells, and of those in each range."""
-    ranges = _range(cells)
-    for variable in range(variables):
-        own = np.flatnonzero(cells.variable == variable)
-        yield own, [own[ranges[own] == index] for index in range(RANGES)]
-
-
 def _fit_blend(
-    variables: int,
-    cells: Guesses,
-    quantiles: Float[np.ndarray, "cell level"],
+    groups: Groups,
+    cells: Estimates,
+    quantiles: Quantiles,
     truth: Float[np.ndarray, " cell"],
     counts: Float[np.ndarray, " cell"],
 ) -> Float[np.ndarray, "variable range candidate"]:
     """Average the blends by their likelihood, under errors with heavy tails."""
     errors = abs(_candidates(cells, quantiles) @ BLENDS.T - (truth - cells.line)[:, None])
     errors *= (loss_weights(cells) / cells.scale)[:, None]
-    groups = list(_groups(variables, cells))
     for own, _ in groups:
         if len(own):
             pulled = np.minimum(errors[own], np.quantile(errors[own], 0.98))
@@ -145,40 +133,36 @@ def _fit_blend(
         """From no more than `most` cells' worth."""
         return log_likelihood[chosen].sum(axis=0) * most / max(counts[chosen].sum(), most)
 
-    table = evidence(np.arange(len(truth)), POOLED_COUNT) if variables > 1 else 0
+    table = evidence(np.arange(len(truth)), POOLED_COUNT) if len(groups) > 1 else 0
     blend = []
     for own, ranges in groups:
         wider = BLEND_PRIOR + table + evidence(own, 2 * POOLED_COUNT)
-        blend.append([_believed(wider + evidence(each, MOST_COUNT) / 2) for each in ranges])
+        blend.append([_mean_blend(wider + evidence(each, MOST_COUNT) / 2) for each in ranges])
     return np.array(blend)
 
 
 def _fit_factors(
-    variables: int,
-    cells: Guesses,
-    quantiles: Float[np.ndarray, "cell level"],
+    groups: Groups,
+    quantiles: Quantiles,
     truth: Float[np.ndarray, " cell"],
     counts: Float[np.ndarray, " cell"],
-) -> Float[np.ndarray, "variable range band"]:
-    """The conformal factor of each band, shrunk towards that of the wider group."""
-    offsets = quantiles - quantiles[:, MEDIAN, None]
-    error = (truth - quantiles[:, MEDIAN])[:, None]
-    reach = np.where(error < 0, offsets[:, :MEDIAN], offsets[:, :MEDIAN:-1])
-    needed = np.divide(error, reach, out=np.ones_like(reach), where=reach != 0)
-    needed = np.log(needed.clip(*FACTOR_RANGE))
+) -> Float[np.ndarray, "variable range interval"]:
+    """The conformal factor of each interval, shrunk towards that of the wider group."""
+    median = quantiles[:, Q50, None]
+    below, above = quantiles[:, :Q50] - median, quantiles[:, :Q50:-1] - median
+    scores = conformal.conformity_scores(truth[:, None] - median, below, above, FACTOR_RANGE)
 
-    def log_factors(chosen: np.ndarray, prior: np.ndarray, prior_count: float) -> np.ndarray:
-        count = counts[chosen].sum()
-        if not count:
-            return prior
-        levels = np.minimum(COVERAGES * (1 + 1 / len(chosen)), 1)
-        weights = counts[chosen]
-        found = np.quantile(needed[chosen], levels, axis=0, method="inverted_cdf", weights=weights)
-        return prior + (found.diagonal() - prior) * count / (count + prior_count)
+    def log_factors(chosen: np.ndarray, priors: list[float], prior_count: float) -> list[float]:
+        levels, weights = conformal.conformal_level(COVERAGES, max(len(chosen), 1)), counts[chosen]
+        shared = {"count": weights.sum(), "prior_count": prior_count, "weights": weights}
+        return [
+            conformal.log_factor(column, level, prior=prior, **shared)
+            for column, level, prior in zip(scores[chosen].T, levels, priors, strict=True)
+        ]
 
-    table = log_factors(np.arange(len(truth)), np.zeros(MEDIAN), POOLED_COUNT / 2)
+    table = log_factors(np.arange(len(truth)), [0.0] * Q50, POOLED_COUNT / 2)
     factors = []
-    for own, ranges in _groups(variables, cells):
-        wider = log_factors(own, table, POOLED_COUNT) if variables > 1 else table
+    for own, ranges in groups:
+        wider = log_factors(own, table, POOLED_COUNT) if len(groups) > 1 else table
         factors.append([log_factors(each, wider, POOLED_COUNT) for each in ranges])
     return np.exp(factors)

@@ -1,30 +1,29 @@
 """Gaussian conditioning on partners that may be partly missing, and learning their covariance.
 
 Column 0 is the variable's own innovation, and the others are its partners'. Those vary with their
-noise across a short gap and with their signal across a long one, so each has its covariance.
+noise across a short gap and with their signal across a long one, so each has its covariance. A
+cell's `farness`, from 0 to 1, says how much of the second it gets.
 """
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from acssm_jax.forecasting.imputation.batches import select
-from acssm_jax.forecasting.imputation.ridge import DEPENDENT_CELLS, TINY, Evidence
+from acssm_jax.series.records import take
+from acssm_jax.stats.ridge import DEPENDENT_ROWS, TINY, RowWeights
 
-# In steps to the nearest observation. Between these, the covariance goes from near to far.
-NEAR, FAR = 1.0, 6.0
 # The prior that partners are unrelated counts as this many cells.
 UNRELATED_COUNT = 3.0
 # In distinct cells: how many near or far ones earn a covariance of their own, and below how many
 # a relation to the partners has to prove itself first.
-FEWEST_FOR_OWN, TRUSTED_CELLS = 100, 1000
+FEWEST_FOR_OWN, FEWEST_UNSHRUNK = 100, 1000
 EM_ITERATIONS, MOST_EM_CELLS = 5, 1500
 # The least noise of a measurement, as a share of its column's variance.
-JITTER = 1e-6
+JITTER: Final = 1e-6
 
 
-class Measured(NamedTuple):
+class Measurements(NamedTuple):
     """Columns as they are seen.
 
     A column `x` of variance `s` is measured as `r x + noise`, where `r` is `revealed` and the noise
@@ -37,8 +36,8 @@ class Measured(NamedTuple):
     blur: Float[np.ndarray, "cell seen"]
 
 
-def gains(
-    covariance: Float[np.ndarray, "*cell column column"], measured: Measured, wanted: int
+def _gains(
+    covariance: Float[np.ndarray, "*cell column column"], measured: Measurements, wanted: int
 ) -> tuple[Float[np.ndarray, "cell seen wanted"], Float[np.ndarray, "cell seen wanted"]]:
     """Condition the first `wanted` columns on measurements of the last `seen` ones.
 
@@ -57,50 +56,48 @@ def gains(
 
 def condition(
     covariances: Float[np.ndarray, "2 column column"],
-    partners: Measured,
-    distance: Float[np.ndarray, " cell"],
+    partners: Measurements,
+    farness: Float[np.ndarray, " cell"],
 ) -> tuple[Float[np.ndarray, "cell partner"], Float[np.ndarray, " cell"]]:
     """Each partner's part of the expected innovation, and the share of variance that is left."""
     near, far = covariances
-    covariance = near + _far_share(distance)[:, None, None] * (far - near)
-    gain, cross = gains(covariance, partners, 1)
+    covariance = near + farness[:, None, None] * (far - near)
+    gain, cross = _gains(covariance, partners, 1)
     unexplained = 1 - (gain * cross).sum(axis=(1, 2)) / covariance[:, 0, 0]
     return gain[..., 0] * partners.values, unexplained.clip(JITTER, 1)
 
 
-def _far_share(distance: Float[np.ndarray, " cell"]) -> Float[np.ndarray, " cell"]:
-    return np.log(distance.clip(NEAR, FAR) / NEAR) / np.log(FAR / NEAR)
-
-
 def fit_covariances(
-    measured: Measured, distance: Float[np.ndarray, " cell"], evidence: Evidence
+    measured: Measurements, farness: Float[np.ndarray, " cell"], rows: RowWeights
 ) -> Float[np.ndarray, "2 column column"]:
     """The covariances near to an observation and far from one."""
-    share = evidence.distinct_share
-    measured = measured._replace(values=measured.values * evidence.weights[:, None])
-    is_far = _far_share(distance) > 0.5
+    share = rows.distinct_share
+    measured = measured._replace(values=measured.values * rows.weights[:, None])
+    is_far = farness > 0.5
     if min(is_far.sum(), (~is_far).sum()) * share >= FEWEST_FOR_OWN:
-        fitted = [fit_covariance(select(measured, part), share) for part in (~is_far, is_far)]
+        fitted = [fit_covariance(take(measured, part), share) for part in (~is_far, is_far)]
     else:
         fitted = [fit_covariance(measured, share)] * 2
     covariances = np.array(fitted)
-    if len(distance) * share < TRUSTED_CELLS and measured.values.shape[1] > 1:
-        trust = _trust(measured, evidence)
-        covariances[:, 0, 1:] *= trust
-        covariances[:, 1:, 0] *= trust
+    if len(farness) * share < FEWEST_UNSHRUNK and measured.values.shape[1] > 1:
+        shrinkage = _shrinkage(measured, rows)
+        covariances[:, 0, 1:] *= shrinkage
+        covariances[:, 1:, 0] *= shrinkage
     return covariances
 
 
-def fit_covariance(measured: Measured, distinct_share: float) -> Float[np.ndarray, "column column"]:
+def fit_covariance(
+    measured: Measurements, distinct_share: float
+) -> Float[np.ndarray, "column column"]:
     """The covariance of all columns, by expectation maximisation."""
     count, size = measured.values.shape
     squares = ((measured.values * measured.revealed) ** 2).sum(axis=0)
     variance = squares / ((measured.revealed**3).sum(axis=0) + JITTER)
     covariance = prior = np.diag(np.where(variance > TINY, variance, 1))
     prior_share = UNRELATED_COUNT / (UNRELATED_COUNT + count * distinct_share)
-    measured = select(measured, slice(None, None, 1 + count // MOST_EM_CELLS))
+    measured = take(measured, slice(None, None, 1 + count // MOST_EM_CELLS))
     for _ in range(EM_ITERATIONS if size > 1 else 0):
-        gain, cross = gains(covariance, measured, size)
+        gain, cross = _gains(covariance, measured, size)
         mean = (measured.values[:, None] @ gain)[:, 0]
         learned = gain.reshape(-1, size).T @ cross.reshape(-1, size)
         covariance = covariance + (mean.T @ mean - learned) / len(mean)
@@ -108,21 +105,22 @@ def fit_covariance(measured: Measured, distinct_share: float) -> Float[np.ndarra
     return covariance
 
 
-def _trust(measured: Measured, evidence: Evidence) -> float:
+def _shrinkage(measured: Measurements, rows: RowWeights) -> float:
     """How much of what the partners explain in each half of the cells holds in the other half.
 
     That is the slope of the innovations on their predictions, less what chance could have given.
     """
-    first_half, predicted = evidence.fold % 2 == 0, np.zeros(len(evidence.fold))
+    first_half, predicted = rows.fold % 2 == 0, np.zeros(len(rows.fold))
     if first_half.all() or not first_half.any():
         return 0.0
     for half in (first_half, ~first_half):
-        covariance = fit_covariance(select(measured, ~half), evidence.distinct_share)
-        partners = Measured._make(field[half, 1:] for field in measured)
-        predicted[half] = (gains(covariance, partners, 1)[0][..., 0] * partners.values).sum(axis=1)
+        covariance = fit_covariance(take(measured, ~half), rows.distinct_share)
+        partners = Measurements._make(field[half, 1:] for field in measured)
+        gain, _ = _gains(covariance, partners, 1)
+        predicted[half] = (gain[..., 0] * partners.values).sum(axis=1)
     agreement = predicted * measured.values[:, 0]
     if agreement.sum() <= TINY:
         return 0.0
-    chance = DEPENDENT_CELLS * agreement.var() * len(agreement) / evidence.distinct_share
+    chance = DEPENDENT_ROWS * agreement.var() * len(agreement) / rows.distinct_share
     slope = agreement.sum() / (predicted @ predicted)
     return float(min(slope, 1) / (1 + chance / agreement.sum() ** 2))

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from acssm_jax.series.panel import Panel
-from acssm_jax.series.ragged import offsets_of
+from acssm_jax.series.ragged import Panel, offsets_of
 
 
 @pytest.fixture(scope="session")

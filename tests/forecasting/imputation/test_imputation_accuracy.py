@@ -1,12 +1,12 @@
-"""Simulated tables, on which the filler is set against the truth and a straight line."""
+"""Simulated tables, on which the imputer is set against the truth and a straight line."""
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from acssm_jax.forecasting.evaluation import errors
-from acssm_jax.forecasting.imputation import fit_gaps
+from acssm_jax.forecasting.imputation import fit_imputer
+from acssm_jax.stats.metrics import errors
 
 
 class Filled(NamedTuple):
@@ -20,19 +20,19 @@ class Filled(NamedTuple):
         return self.error.mean() / self.line_error.mean()
 
 
-def fill(panel, hidden, periods=()):
-    """Hide these rows of the first variable, fit, and fill them."""
+def fill(panel, masked, periods=()):
+    """Mask these rows of the first variable, fit, and fill them."""
     values = panel.values.copy()
-    values[hidden, 0] = np.nan
+    values[masked, 0] = np.nan
     shown = dataclasses.replace(panel, values=values)
     held_out = panel.owner % 5 == 0 if len(panel) > 9 else panel.time > 0.8 * panel.time.max()
-    model, _ = fit_gaps(shown, periods, 0, held_out)
-    _, low, _, median, _, high, _ = model.quantiles(shown, shown)[hidden, 0].T
+    model, _ = fit_imputer(shown, periods, 0, held_out)
+    _, low, _, median, _, high, _ = model.quantiles(shown, shown)[masked, 0].T
     line = []
-    for row in np.flatnonzero(hidden):
-        own = (panel.owner == panel.owner[row]) & ~hidden
+    for row in np.flatnonzero(masked):
+        own = (panel.owner == panel.owner[row]) & ~masked
         line.append(np.interp(panel.time[row], panel.time[own], panel.values[own, 0]))
-    truth = panel.values[hidden, 0]
+    truth = panel.values[masked, 0]
     inside = (low <= truth) & (truth <= high)
     return Filled(abs(median - truth), abs(line - truth), inside, high - low)
 
@@ -61,14 +61,14 @@ def test_a_variable_that_follows_another_with_a_delay_is_filled_from_it(make_pan
     assert fill(make_panel([time], [values]), outages(1100, 20, 200)).ratio < 0.15
 
 
-def test_a_cycle_is_carried_through_an_outage_at_irregular_times(make_panel):
+def test_a_season_is_carried_through_an_outage_at_irregular_times(make_panel):
     rng = np.random.default_rng(0)
     time = rng.exponential(1, 600).cumsum()
     values = np.sin(2 * np.pi * time / 24) ** 3 + rng.normal(0, 0.05, 600)
     assert fill(make_panel([time], [values]), outages(600, 50, 300), (24.0,)).ratio < 0.15
 
 
-def test_a_known_input_acts_at_its_own_time_and_later(make_panel):
+def test_a_known_covariate_acts_at_its_own_time_and_later(make_panel):
     rng, time = np.random.default_rng(0), np.arange(600.0)
     dose = 1.0 * (rng.random(600) < 0.1)
     values = np.convolve(dose, 0.7 ** np.arange(20))[:600] + rng.normal(0, 0.02, 600)
@@ -86,9 +86,9 @@ def test_small_and_large_series_are_filled_equally_well(make_panel):
     rng, time = np.random.default_rng(0), np.arange(70.0)
     sizes, week = np.geomspace(1, 1e4, 12), np.resize([1, 1.1, 0.9, 1, 1.3, 1.8, 0.5], 70)
     values = [size * week * rng.lognormal(0, 0.05, 70) for size in sizes]
-    panel, hidden = make_panel([time] * 12, values), rng.random(840) < 0.15
-    relative = fill(panel, hidden, (7.0,)).error / panel.values[hidden, 0]
-    small = panel.owner[hidden] < 6
+    panel, masked = make_panel([time] * 12, values), rng.random(840) < 0.15
+    relative = fill(panel, masked, (7.0,)).error / panel.values[masked, 0]
+    small = panel.owner[masked] < 6
     # The noise alone gives 0.04.
     assert max(relative[small].mean(), relative[~small].mean()) < 0.06
 
@@ -103,14 +103,14 @@ def test_short_series_are_filled_before_their_first_row_from_their_common_course
 def test_a_rising_total_is_filled_no_worse_than_by_a_line(make_panel):
     rng, time = np.random.default_rng(0), np.arange(720.0)
     total = 12_000 + rng.gamma(6, 0.06 + 0.03 * np.sin(2 * np.pi * time / 24)).cumsum()
-    hidden = outages(720, 8, 60) | (rng.random(720) < 0.05)
-    assert fill(make_panel([time], [total]), hidden, (24.0,)).ratio < 1
+    masked = outages(720, 8, 60) | (rng.random(720) < 0.05)
+    assert fill(make_panel([time], [total]), masked, (24.0,)).ratio < 1
 
 
-def test_unrelated_random_walks_get_the_line_and_its_bridges_band(make_panel):
+def test_unrelated_random_walks_get_the_line_and_its_bridges_interval(make_panel):
     rng, time = np.random.default_rng(0), np.arange(1500.0)
-    hidden = outages(1500, 15, 50)
-    filled = fill(make_panel([time], [rng.normal(size=(1500, 2)).cumsum(axis=0)]), hidden, (24.0,))
+    masked = outages(1500, 15, 50)
+    filled = fill(make_panel([time], [rng.normal(size=(1500, 2)).cumsum(axis=0)]), masked, (24.0,))
     assert filled.ratio < 1.08
     assert 0.83 < filled.inside.mean() < 0.97
     step = np.arange(1, 16)
@@ -118,18 +118,18 @@ def test_unrelated_random_walks_get_the_line_and_its_bridges_band(make_panel):
     np.testing.assert_allclose(filled.width.reshape(-1, 15).mean(axis=0), bridge, rtol=0.25)
 
 
-def test_a_band_holds_the_zeros_of_a_variable_that_is_mostly_zero(make_panel):
+def test_an_interval_holds_the_zeros_of_a_variable_that_is_mostly_zero(make_panel):
     rng, time = np.random.default_rng(0), np.arange(800.0)
-    rain, hidden = (rng.random(800) < 0.15) * rng.exponential(1, 800), rng.random(800) < 0.2
-    filled = fill(make_panel([time], [rain]), hidden)
-    dry = rain[hidden] == 0
+    rain, masked = (rng.random(800) < 0.15) * rng.exponential(1, 800), rng.random(800) < 0.2
+    filled = fill(make_panel([time], [rain]), masked)
+    dry = rain[masked] == 0
     assert filled.inside[dry].mean() > 0.95
     assert (filled.error[dry] == 0).mean() > 0.9
 
 
 def test_scores_are_of_held_out_rows_beside_the_line_and_the_last_value(make_panel):
     time = np.arange(200.0)
-    _, scored = fit_gaps(make_panel([time], [3 * time]), (), 0, time >= 160)
+    _, scored = fit_imputer(make_panel([time], [3 * time]), (), 0, time >= 160)
     assert list(scored.baselines) == ["linear", "last_value"]
     assert scored.truth.min() >= 3 * 160
     np.testing.assert_allclose(scored.baselines["linear"], scored.truth)

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from acssm_jax.forecasting.imputation import GapFiller, filler, fit_gaps
+from acssm_jax.forecasting.imputation import Imputer, fit_imputer, imputer
 
 PERIODS = (12.0,)
 LENGTHS = (500, 60, 40, 30, 30, 20, 5, 1)
@@ -19,7 +19,7 @@ def close(actual, expected):
 
 
 def fitted(panel):
-    return fit_gaps(panel, PERIODS, 0, np.arange(len(panel.time)) % 100 >= 80)
+    return fit_imputer(panel, PERIODS, 0, np.arange(len(panel.time)) % 100 >= 80)
 
 
 @pytest.fixture(scope="module", params=["one range", "sizes differ"])
@@ -53,7 +53,7 @@ def model(panel):
 
 def test_a_change_of_unit_changes_only_the_unit(panel, queries, model):
     factors = np.tile([1e-7, 3.3e5], (len(panel.time), 1))
-    if model.survey.relative.all():
+    if model.choice.relative.all():
         factors[panel.owner == 1] *= 777
     other = dataclasses.replace(
         panel, values=panel.values * factors, known=panel.known * 12.3, static=panel.static / 7
@@ -64,7 +64,7 @@ def test_a_change_of_unit_changes_only_the_unit(panel, queries, model):
 
 def test_only_series_that_differ_in_size_are_measured_against_their_own(panel, queries, model):
     differ = np.nanmax(panel.values) > 1000
-    assert model.survey.relative.tolist() == [differ, differ]
+    assert model.choice.relative.tolist() == [differ, differ]
     if differ:
         tiny = dataclasses.replace(panel, values=panel.values * 1e-9)
         close(model.quantiles(tiny, queries) * 1e9, model.quantiles(panel, queries))
@@ -74,13 +74,13 @@ def test_an_answer_depends_on_no_other_series_or_asked_time(panel, queries, mode
     together = model.quantiles(panel, queries)
     for row in np.random.default_rng(0).permutation(len(queries.time))[:25]:
         series = queries.owner[[row]]
-        alone = queries.stretches(series, np.array([row]), np.array([row + 1]))
+        alone = queries.windows(np.array([row]), np.array([row + 1]), series)
         close(model.quantiles(panel.select(series), alone)[0], together[row])
 
-    monkeypatch.setattr(filler, "GROUP_ROWS", 60)
+    monkeypatch.setattr(imputer, "GROUP_ROWS", 60)
     asked = np.arange(len(panel)) != 2
     starts = queries.offsets[:-1]
-    some = queries.stretches(np.arange(len(panel)), starts, starts + queries.lengths * asked)
+    some = queries.windows(starts, starts + queries.lengths * asked)
     close(model.quantiles(panel, some), together[asked[queries.owner]])
 
 
@@ -88,8 +88,8 @@ def test_the_last_row_is_filled_from_the_last_rows_alone(panel, model):
     values, first, stop = panel.values.copy(), np.array([0]), panel.offsets[1:2]
     values[200 : LENGTHS[0], 0] = np.nan
     whole = dataclasses.replace(panel, values=values).select(first)
-    recent = whole.stretches(first, stop - model.memory, stop)
-    last = whole.stretches(first, stop - 1, stop)
+    recent = whole.windows(stop - model.memory, stop)
+    last = whole.windows(stop - 1, stop)
     close(model.quantiles(recent, last), model.quantiles(whole, last))
 
     # Where those rows lack the variable, older ones still answer.
@@ -103,9 +103,9 @@ def test_an_observed_value_is_its_own_answer_and_asked_values_are_not_read(panel
     assert (answers[observed] == panel.values[observed][:, None]).all()
 
 
-def test_a_hidden_value_does_not_reach_its_own_answer(panel, model):
+def test_a_masked_value_does_not_reach_its_own_answer(panel, model):
     before = model.score(panel, 1)
-    # The scale of an outlier would widen the band, and its level would move the median.
+    # The scale of an outlier would widen the interval, and its level would move the median.
     for cell in np.random.default_rng(0).permutation(len(before.truth))[:5]:
         values = np.where(panel.values == before.truth[cell], 1e6, panel.values)
         after = model.score(dataclasses.replace(panel, values=values), 1)
@@ -113,23 +113,25 @@ def test_a_hidden_value_does_not_reach_its_own_answer(panel, model):
         close([each[cell] for each in after[3:6]], [each[cell] for each in before[3:6]])
 
 
-def test_held_out_values_are_unknown_to_the_filler_that_is_scored_on_them(make_panel, monkeypatch):
+def test_held_out_values_are_unknown_to_the_imputer_that_is_scored_on_them(make_panel, monkeypatch):
     rng, time = np.random.default_rng(0), np.arange(300.0)
     values, trials = rng.normal(size=(300, 2)).cumsum(axis=0), []
-    guesses = GapFiller.hidden_guesses
+    estimates = Imputer.masked_estimates
     monkeypatch.setattr(
-        GapFiller, "hidden_guesses", lambda self, each: trials.append(self) or guesses(self, each)
+        Imputer, "masked_estimates", lambda self, each: trials.append(self) or estimates(self, each)
     )
     for later in (0, 1000):
-        fit_gaps(make_panel([time], [values + later * (time >= 240)[:, None]]), (), 0, time >= 240)
+        fit_imputer(
+            make_panel([time], [values + later * (time >= 240)[:, None]]), (), 0, time >= 240
+        )
     np.testing.assert_equal(trials[0].to_saved(), trials[1].to_saved())
 
 
-def test_a_saved_filler_gives_the_same_answers(panel, queries, model, tmp_path):
+def test_a_saved_imputer_gives_the_same_answers(panel, queries, model, tmp_path):
     content, arrays = model.to_saved()
     np.savez(tmp_path / "arrays.npz", **arrays)
     with np.load(tmp_path / "arrays.npz") as stored:
-        loaded = GapFiller.from_saved(json.loads(json.dumps(content)), dict(stored))
+        loaded = Imputer.from_saved(json.loads(json.dumps(content)), dict(stored))
     np.testing.assert_array_equal(loaded.quantiles(panel, queries), model.quantiles(panel, queries))
 
 
@@ -137,7 +139,7 @@ def test_mismatched_arguments_are_refused(panel, model):
     with pytest.raises(ValueError, match="queries for 8 series"):
         model.quantiles(panel, panel.select(np.arange(2)))
     with pytest.raises(ValueError, match="held_out"):
-        fit_gaps(panel, (), 0, np.zeros(3, bool))
+        fit_imputer(panel, (), 0, np.zeros(3, bool))
 
 
 def test_neither_jax_nor_scipy_is_imported():
