@@ -1,4 +1,5 @@
-"""The default table model beside its baselines, on public tables. See docs/reference/accuracy.md.
+"""The default table model beside its baselines, on public tables: docs/reference/accuracy.md.
 
-This package uses only what release 098f821 has too, so a copy of it can score that release.
+`sources` finds a table, `cases` and `splits` cut it into questions, `methods` answer them, `scores`
+and `worst` judge the answers, and `record` and `pages` keep and tabulate the scores.
 """

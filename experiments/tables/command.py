@@ -13,8 +13,9 @@ from acssm_jax.errors import InputError, without_traceback
 from acssm_jax.files import write_json
 from experiments.tables.cases import COMPETITIONS, CONTEST, IRREGULAR, competition
 from experiments.tables.methods import NAIVE, OURS, PACKAGES, Method, is_installed, methods_for
-from experiments.tables.record import STORED, Record, read_record, rewrite_page, tables
-from experiments.tables.scores import relative_scores, scaled_scores
+from experiments.tables.pages import our_origin, rewrite_page
+from experiments.tables.record import STORED, Record, read_record, tables
+from experiments.tables.scores import relative_scores, scaled_cells, scaled_scores
 from experiments.tables.sources import Sources, competition_series
 from experiments.tables.splits import Case
 
@@ -35,7 +36,7 @@ def main(words: Sequence[str] | None = None) -> None:
             if set(names) & set(GROUPS[group]) and not options.earlier:
                 print(f"\n{table}")
         if options.page:
-            rewrite_page(options.page, record)
+            rewrite_page(options.page, tables(record))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -77,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--record", type=Path, metavar="JSON", help="add the scores to this record")
     add("--release", metavar="NAME", help=f'record our scores apart, as "{OURS} NAME"')
     add("--page", type=Path, metavar="MD", help="rewrite this page's tables from the record")
+    add("--plots", type=Path, metavar="FOLDER", help="draw our worst forecasts of each case there")
     add("--no-run", action="store_true", help="only print or rewrite the tables")
     return parser
 
@@ -104,6 +106,8 @@ def _check(options: argparse.Namespace, names: Sequence[str]) -> None:
 
 def _run(names: Sequence[str], options: argparse.Namespace, record: Record) -> Record:
     sources = Sources(options.data, options.downloads)
+    if options.plots:
+        options.plots.mkdir(parents=True, exist_ok=True)
     if absent := [name for name in options.only or METHODS if not is_installed(name)]:
         print(f"note: not installed, so not rerun: {', '.join(absent)}.", file=sys.stderr)
     for name in names:
@@ -116,7 +120,7 @@ def _run(names: Sequence[str], options: argparse.Namespace, record: Record) -> R
             # An irregular table's score has its baseline built in.
             if method not in (options.only or METHODS) or (name in IRREGULAR and method != OURS):
                 continue
-            scores = _measure(name, case, answer)
+            scores = _measure(name, case, answer, options.plots if method == OURS else None)
             label = f"{OURS} {options.release}" if method == OURS and options.release else method
             figures = ", ".join(f"{key} {value:g}" for key, value in scores.items())
             print(f"{title}, {label}: {figures}", flush=True)
@@ -130,11 +134,17 @@ def _run(names: Sequence[str], options: argparse.Namespace, record: Record) -> R
     return record
 
 
-def _measure(name: str, case: Case, answer: Method) -> dict[str, Any]:
+def _measure(name: str, case: Case, answer: Method, plots: Path | None) -> dict[str, Any]:
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         answers = answer(case)
     seconds = time.perf_counter() - start
+    if plots:
+        from experiments.tables.worst import plot_worst  # Matplotlib is slow to import.
+
+        histories = (question.history for question in case.split.questions)
+        title = f"{name}: the answers with the largest scaled error"
+        plot_worst(scaled_cells(case, answers), histories, title, plots / f"{name}.png")
     scores = (relative_scores if name in IRREGULAR else scaled_scores)(case, answers)
     return {key: float(f"{value:.4g}") for key, value in (scores | {"seconds": seconds}).items()}
 
@@ -145,8 +155,4 @@ def _origin(method: str, release: str | None) -> str:
         return f"run with {PACKAGES[method]} {metadata.version(PACKAGES[method])}"
     if method == NAIVE:
         return "run by this command"
-    from experiments.provenance import provenance  # Imports JAX, which the fit need not.
-
-    found = provenance()
-    code = release or found["commit"] or found["version"]
-    return f"run at {code}, on {found['hardware']['processor']}"
+    return our_origin(release)

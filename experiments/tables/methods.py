@@ -2,8 +2,6 @@
 
 import functools
 import importlib.util
-import inspect
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -55,9 +53,6 @@ def ours(case: Case) -> list[pd.DataFrame]:
     """One default fit, which is told the columns alone."""
     inputs: dict[str, Any] = {"known": list(case.known), "static": list(case.static)}
     inputs = {keyword: columns for keyword, columns in inputs.items() if columns}
-    if not inputs.keys() <= inspect.signature(acssm_jax.fit).parameters.keys():
-        print("note: this release takes no inputs, so they are left out.", file=sys.stderr)
-        inputs = {}
     model = acssm_jax.fit(
         case.split.train, id="id", time="time", values=list(case.values), quiet=True, **inputs
     )

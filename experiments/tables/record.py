@@ -1,23 +1,21 @@
 """The record of scores, and the tables of docs/reference/accuracy.md that are made from it."""
 
 import json
-import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import fmean, geometric_mean
 from typing import Any
 
 from acssm_jax.errors import InputError
-from acssm_jax.files import replacing
 from experiments.tables.cases import COMPETITIONS, CONTEST, IRREGULAR
 from experiments.tables.methods import NAIVE, OURS, PACKAGES
+from experiments.tables.pages import markdown
 
 # Scores by case, then by method. Beside its scores, an entry says where they came "from".
 Record = dict[str, dict[str, dict[str, Any]]]
 
 STORED = Path(__file__).with_name("record.json")
 CARRIED = "carried over"
-_BLOCK = re.compile(r"<!-- (\w+): generated -->\n.*?<!-- end -->", re.DOTALL)
 _ABSENT = "not run"
 
 
@@ -48,22 +46,6 @@ def tables(record: Record) -> dict[str, str]:
     }
 
 
-def rewrite_page(path: Path, record: Record) -> None:
-    """Replace what stands between `<!-- GROUP: generated -->` and `<!-- end -->` in a page."""
-    page, made = path.read_text(encoding="utf-8"), tables(record)
-    groups = _BLOCK.findall(page)
-    if not groups or not set(groups) <= made.keys():
-        raise InputError(
-            f"{path} needs the lines <!-- GROUP: generated --> and <!-- end --> around each table, "
-            f"where GROUP is one of {', '.join(made)}."
-        )
-    page = _BLOCK.sub(
-        lambda block: f"<!-- {block[1]}: generated -->\n\n{made[block[1]]}\n\n<!-- end -->", page
-    )
-    with replacing(path) as scratch:
-        scratch.write_text(page, encoding="utf-8")
-
-
 def _contest(record: Record) -> str:
     rows, summary = [], []
     shown: list[tuple[str, dict[str, Any]]] = []
@@ -89,7 +71,7 @@ def _contest(record: Record) -> str:
         means = [f"{geometric_mean(errors):.3f}", f"{geometric_mean(intervals):.3f}"]
         rows.append([f"Mean of {len(summary)}", "", "", "", *means, f"{fmean(coverages):.1%}"])
     header = ["Case", "Best baseline", "Its error", "Ours", "Error ratio", "Interval ratio"]
-    return _markdown([*header, "90% coverage"], rows, shown)
+    return _with_origins([*header, "90% coverage"], rows, shown)
 
 
 def _competitions(record: Record) -> str:
@@ -100,7 +82,7 @@ def _competitions(record: Record) -> str:
         for name in names
     ]
     shown = [pair for found in entries for pair in found.items()]
-    return _markdown(["Mean MASE", *COMPETITIONS], rows, shown)
+    return _with_origins(["Mean MASE", *COMPETITIONS], rows, shown)
 
 
 def _irregular(record: Record) -> str:
@@ -116,17 +98,15 @@ def _irregular(record: Record) -> str:
         for case, found in entries.items()
     ]
     shown = [pair for found in entries.values() for pair in found.items()]
-    return _markdown(["Case", *header], rows, shown)
+    return _with_origins(["Case", *header], rows, shown)
 
 
-def _markdown(
+def _with_origins(
     header: Sequence[str], rows: list[list[str]], shown: Iterable[tuple[str, dict[str, Any]]]
 ) -> str:
     """A table, and under it where each method's figures came from."""
-    lines = [f"| {' | '.join(row)} |" for row in (header, *rows)]
-    lines.insert(1, "|---" * len(header) + "|")
     origins: dict[str, dict[str, None]] = {}
     for name, entry in shown:
         origins.setdefault(entry.get("from", CARRIED), {})[name] = None
     notes = [f"- {', '.join(names)}: {origin}." for origin, names in origins.items()]
-    return "\n".join([*lines, "", *notes]).rstrip()
+    return "\n".join([markdown(header, rows), "", *notes]).rstrip()

@@ -6,35 +6,44 @@ import numpy as np
 import pandas as pd
 
 from acssm_jax.errors import InputError
-from experiments.tables.splits import KEY, Case, Question
+from acssm_jax.stats import metrics
+from experiments.tables.splits import KEY, Case
 
 SERIES = ["id", "variable"]
-# The interval score charges a miss 2 / alpha times its size, and the interval leaves out 10%.
-MISS_PENALTY = 2 / 0.1
+LEVEL = 0.9
 
 
-def scaled_scores(case: Case, answers: Sequence[pd.DataFrame]) -> dict[str, float]:
-    """The absolute error of `q50` and, given an interval, its interval score and coverage.
+def scaled_cells(case: Case, answers: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Each true value with its answer, its unit `scale`, and the median's error `loss` in that.
 
     For later times the unit is the history's mean absolute seasonal difference, which makes the
     error a MASE. Otherwise it is the variable's mean absolute deviation from its median in
-    training. Each variable counts once, and cells whose unit is zero or unknown are left out.
+    training. Cells whose unit is zero or unknown are left out.
     """
     parts = []
-    for question, answer in zip(case.split.questions, answers, strict=True):
-        cells = _true_cells(case, question)
-        cells["scale"] = _scales(case, question.history, cells)
-        parts.append(_answered(cells[cells["scale"] > 0], answer))
+    for index, (question, answer) in enumerate(zip(case.split.questions, answers, strict=True)):
+        cells = true_cells(question.truth, case.values).assign(question=index)
+        if case.task == "later":
+            cells["scale"] = seasonal_scales(question.history, cells, case.seasons[0])
+        else:
+            train = case.split.train[list(case.values)]
+            cells["scale"] = cells["variable"].map((train - train.median()).abs().mean())
+        parts.append(answered(cells[cells["scale"] > 0], answer))
     cells = pd.concat(parts, ignore_index=True)
+    return cells.assign(loss=(cells["q50"] - cells["value"]).abs() / cells["scale"])
 
-    def mean(loss: pd.Series) -> float:
-        return float((loss / cells["scale"]).groupby(cells["variable"]).mean().mean())
 
-    scores = {"error": mean((cells["q50"] - cells["value"]).abs())}
+def scaled_scores(case: Case, answers: Sequence[pd.DataFrame]) -> dict[str, float]:
+    """The scaled error of `q50` and, given an interval, its scaled interval score and coverage.
+
+    Each variable counts once in the first two.
+    """
+    cells = scaled_cells(case, answers)
+    scores = {"error": mean_over_variables(cells, cells["loss"])}
     if "q05" in cells:
-        miss = _miss(cells)
-        scores["interval"] = mean(cells["q95"] - cells["q05"] + MISS_PENALTY * miss)
-        scores["coverage"] = float((miss == 0).mean())
+        interval = metrics.interval_score(*_interval_and_truth(cells), LEVEL)
+        scores["interval"] = mean_over_variables(cells, interval / cells["scale"])
+        scores["coverage"] = metrics.coverage(*_interval_and_truth(cells))
     return scores
 
 
@@ -46,41 +55,36 @@ def relative_scores(case: Case, answers: Sequence[pd.DataFrame]) -> dict[str, fl
     parts = []
     for question, answer in zip(case.split.questions, answers, strict=True):
         last = question.history.groupby("id")[list(case.values)].last()
-        cells = _true_cells(case, question)
+        cells = true_cells(question.truth, case.values)
         cells["last"] = _look_up(last, cells)
-        parts.append(_answered(cells.dropna(subset="last"), answer))
+        parts.append(answered(cells.dropna(subset="last"), answer))
     cells = pd.concat(parts, ignore_index=True)
     errors = cells[["q50", "last"]].sub(cells["value"], axis="index").abs()
     totals = errors.groupby(cells["variable"]).sum()
     totals = totals[totals["last"] > 0]
+    changing = cells[cells["variable"].isin(totals.index)]
     return {
         "error": float((totals["q50"] / totals["last"]).mean()),
-        "coverage": float((_miss(cells[cells["variable"].isin(totals.index)]) == 0).mean()),
+        "coverage": metrics.coverage(*_interval_and_truth(changing)),
     }
 
 
-def _true_cells(case: Case, question: Question) -> pd.DataFrame:
-    cells = question.truth.melt(KEY, list(case.values), value_name="truth")
+def true_cells(truth: pd.DataFrame, values: Sequence[str]) -> pd.DataFrame:
+    """A row of `id`, `time`, `variable` and `value` for each value that a wide table has."""
+    cells = truth.melt(KEY, list(values), value_name="truth")
     return cells.rename(columns={"truth": "value"}).dropna(subset="value")
 
 
-def _scales(case: Case, history: pd.DataFrame, cells: pd.DataFrame) -> pd.Series:
-    values = list(case.values)
-    if case.task == "later":
-        changes = history.groupby("id")[values].diff(case.seasons[0]).abs()
-        return _look_up(changes.groupby(history["id"]).mean(), cells)
-    train = case.split.train[values]
-    return cells["variable"].map((train - train.median()).abs().mean())
+def seasonal_scales(history: pd.DataFrame, cells: pd.DataFrame, season: int) -> pd.Series:
+    """For each cell, the mean absolute change of its history over `season` rows."""
+    values = history[cells["variable"].unique()].astype(float)
+    changes = values.groupby(history["id"]).diff(season).abs()
+    return _look_up(changes.groupby(history["id"]).mean(), cells)
 
 
-def _look_up(by_series: pd.DataFrame, cells: pd.DataFrame) -> pd.Series:
-    """Each cell's entry in a table with a row for each id and a column for each variable."""
-    entries = by_series.stack().rename_axis(SERIES).rename("entry")
-    return cells.join(entries, on=SERIES)["entry"]
-
-
-def _answered(cells: pd.DataFrame, answer: pd.DataFrame) -> pd.DataFrame:
-    quantiles = [name for name in ("q05", "q50", "q95") if name in answer]
+def answered(cells: pd.DataFrame, answer: pd.DataFrame) -> pd.DataFrame:
+    """The cells, with the answer's quantiles beside them. Each must have got all of them."""
+    quantiles = list(answer.filter(regex=r"^q\d\d$"))
     kinds = {"id": str, "variable": str, "time": cells["time"].dtype}
     answer = answer[[*KEY, "variable", *quantiles]].astype(kinds)
     cells = cells.merge(answer, how="left", on=[*KEY, "variable"], validate="1:1")
@@ -89,7 +93,17 @@ def _answered(cells: pd.DataFrame, answer: pd.DataFrame) -> pd.DataFrame:
     return cells
 
 
-def _miss(cells: pd.DataFrame) -> pd.Series:
-    """How far each value lies outside its interval."""
-    below, above = cells["q05"] - cells["value"], cells["value"] - cells["q95"]
-    return below.clip(lower=0) + above.clip(lower=0)
+def mean_over_variables(cells: pd.DataFrame, score: pd.Series) -> float:
+    """The mean of the cells' scores, in which each variable counts once and NaN not at all."""
+    return float(score.groupby(cells["variable"]).mean().mean())
+
+
+def _look_up(by_series: pd.DataFrame, cells: pd.DataFrame) -> pd.Series:
+    """Each cell's entry in a table with a row for each id and a column for each variable."""
+    entries = by_series.stack().rename_axis(SERIES).rename("entry")
+    return cells.join(entries, on=SERIES)["entry"]
+
+
+def _interval_and_truth(cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    low, high, truth = cells[["q05", "q95", "value"]].to_numpy(float).T
+    return low, high, truth

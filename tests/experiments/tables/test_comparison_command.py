@@ -49,7 +49,9 @@ def refusal(capsys, words):
 
 def test_a_run_downloads_scores_records_and_rewrites_the_page():
     shutil.copy(PAGE, "page.md")
-    main(["airline", "--only=acssm", "--only=naive", "--record=new.json", "--page=page.md"])
+    flags = ["--record=new.json", "--page=page.md", "--plots=worst"]
+    main(["airline", "--only=acssm", "--only=naive", *flags])
+    assert Path("worst/airline.png").read_bytes().startswith(b"\x89PNG")
     scores = json.loads(Path("new.json").read_text())["airline"]
     assert scores["naive"]["error"] == pytest.approx(1, abs=0.05)  # A year's growth, over itself.
     assert scores["acssm"]["error"] < 0.8
