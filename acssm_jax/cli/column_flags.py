@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 _ROLES = (
     *("time", "id", "values", "variable", "value", "target", "target_kind"),
-    *("known", "past", "static", "outcome", "outcome_kind"),
+    *("known", "past", "static", "outcome", "outcome_kind", "bounds"),
 )
 _READING = ("missing", "date_order", "time_zone", "time_unit", "decimal", "encoding", "sheet")
 
@@ -44,6 +44,12 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
     add("--static", action="append", metavar="COL,...", help="covariates with one value per series")
     add("--outcome", metavar="COL", help="one label or number to predict for each series")
     add("--outcome-kind", metavar="label|number", help="which of the two the outcome is")
+    add(
+        "--bounds",
+        action="append",
+        metavar="COL=LOW:HIGH",
+        help="what a variable cannot pass, such as share=0:100 or stock=0:; may be repeated",
+    )
     add_reading_flags(parser)
 
 

@@ -6,6 +6,7 @@ A table passes through these modules, in this order:
 2. `fitting` checks the options, and hands it to the chosen kind of model: `structural/`, which is
    the default, or `neural/`. The default one brings in `imputation/` and `outcomes/`.
 3. Each kind learns the variables' `constraints`, and returns a `predictor.Predictor`.
+   If variables have `bounds`, it is fitted on their scales, and wrapped to give the user's units.
 4. `storage` saves that, under the keys of `saved`. `score_text` prints its scores.
 
 The `FittedModel` of `fitted` wraps the predictor. Each of its methods goes through:

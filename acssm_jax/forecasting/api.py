@@ -1,7 +1,7 @@
 """`fit` and `load`: the two ways to a `FittedModel`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from acssm_jax.files import local_path
@@ -30,6 +30,7 @@ def fit(
     outcome_kind: str | None = None,
     target: str | None = None,
     target_kind: str | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     horizon: Span | None = None,
     model: str | None = None,
     epochs: int | None = None,
@@ -59,6 +60,7 @@ def fit(
         outcome_kind: "label" or "number", where the outcome could be either.
         target: a class or number to predict at each time point, by a network. Never an input.
         target_kind: "label" or "number", where the target could be either.
+        bounds: what variables cannot pass, as in {"share": (0, 100)}. Either end may be None.
         horizon: how far ahead to train, validate and calibrate: "14d", or a number of time units.
         model: "structural", "exact" or "amortized". By default the first, or with a `target` the
             second.
@@ -97,6 +99,7 @@ def fit(
         outcome_kind=outcome_kind,
         target=target,
         target_kind=target_kind,
+        bounds=bounds,
         date_order=date_order,
         time_zone=time_zone,
         time_unit=time_unit,

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from acssm_jax import files
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting import storage
+from acssm_jax.forecasting import bounds, storage
 from acssm_jax.forecasting.checks import check_count
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.forecasting.queries import length_of
@@ -104,9 +104,11 @@ def fit_table(table: Table, options: FitOptions, out: Path | None, *, quiet: boo
         )
     horizon = None if options.horizon is None else length_of(options.horizon, table)
     settings = {"horizon": horizon, "epochs": options.epochs, "seed": options.seed}
+    table = bounds.scaled(bounds.with_scales(table))
     if out is None:
-        return _train(table, options.kind, **settings, workdir=None, quiet=quiet)
+        predictor = _train(table, options.kind, **settings, workdir=None, quiet=quiet)
+        return bounds.within_bounds(predictor)
     with _work_folder(out, _identity(table, (options.kind, settings))) as workdir:
         predictor = _train(table, options.kind, **settings, workdir=workdir, quiet=quiet)
         storage.save_predictor(predictor, out)
-    return predictor
+    return bounds.within_bounds(predictor)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from acssm_jax.errors import InputError
+from acssm_jax.tables.bounds import parse_bounds
 from acssm_jax.tables.report import flag
 
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -55,6 +56,7 @@ class Columns:
         static: covariates with one value for each series: numbers or text.
         outcome: one label or number for each series, to be predicted. It is never an input.
         outcome_kind: "label" or "number". By default it is judged from the cells.
+        bounds: what variables cannot pass, as in {"share": (0, 100)}. Either end may be None.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
         time_zone: the zone of local times, such as "Europe/Paris".
         time_unit: what times that are numbers count, such as "s" (Unix time) or "excel".
@@ -83,6 +85,7 @@ class Columns:
     static: Sequence[str] = ()
     outcome: str | None = None
     outcome_kind: str | None = None
+    bounds: Any = ()
     date_order: str | None = None
     time_zone: str | None = None
     time_unit: str | None = None
@@ -96,6 +99,7 @@ class Columns:
         for keyword in ("variable", "value", "target", "outcome", "time_zone", "sheet"):
             if getattr(self, keyword) is not None:
                 object.__setattr__(self, keyword, str(getattr(self, keyword)))
+        object.__setattr__(self, "bounds", parse_bounds(self.bounds))
         if not self.time:
             raise InputError(f"Name the time column with {flag('time', 'COL')}.")
         if (self.variable is None) != (self.value is None):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar
 
 from acssm_jax.errors import InputError
+from acssm_jax.tables.bounds import BoundedScale
 from acssm_jax.tables.options import CHOICES, DATE_PARTS, Columns
 
 
@@ -73,6 +74,7 @@ class Schema:
         static: the static covariates, in the order of `Table.static`.
         outcome_classes: the outcome's labels. None unless it holds labels.
         units: each name whose numbers had a unit, such as "kg" or "$", with that unit.
+        bounds: the scale of each variable that has bounds. A fit sets them.
     """
 
     columns: Columns
@@ -84,6 +86,7 @@ class Schema:
     static: tuple[Covariate, ...] = ()
     outcome_classes: tuple[str, ...] | None = None
     units: tuple[tuple[str, str], ...] = ()
+    bounds: tuple[BoundedScale, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Return plain containers, which `from_json` turns back into an equal schema."""
@@ -92,6 +95,7 @@ class Schema:
             "time": _saved(self.time),
             "known": [_saved(covariate) for covariate in self.known],
             "static": [_saved(covariate) for covariate in self.static],
+            "bounds": [_saved(scale) for scale in self.bounds],
         }
 
     @classmethod
@@ -109,6 +113,7 @@ class Schema:
                 static=tuple(map(_covariate, content.get("static", ()))),
                 outcome_classes=_optional_names(content.get("outcome_classes")),
                 units=tuple((str(name), str(unit)) for name, unit in content.get("units", ())),
+                bounds=tuple(_restored(BoundedScale, each) for each in content.get("bounds", ())),
             )
             _check(schema)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -123,11 +128,14 @@ def _keys(names: str, **renamed: str) -> dict[str, str]:
 # Each key of a saved file, and the field that it fills. A key never changes: if a field is renamed,
 # pass `old_key="new_field"`. A key that an older file lacks leaves the field at its default.
 _SAVED_KEYS: dict[type, dict[str, str]] = {
-    Schema: _keys("columns variables time classes decimal known static outcome_classes units"),
+    Schema: _keys(
+        "columns variables time classes decimal known static outcome_classes units bounds"
+    ),
     Columns: _keys(
         "time id values variable value missing target target_kind known static outcome "
-        "outcome_kind date_order time_zone time_unit decimal encoding sheet past"
+        "outcome_kind date_order time_zone time_unit decimal encoding sheet past bounds"
     ),
+    BoundedScale: _keys("variable low high curve width margin integer"),
     TimeFormat: _keys("kind dtype zone unit origin clock date_order parts prefix digits"),
     Covariate: _keys("name categories past", blank_is_none="marks_events"),
 }

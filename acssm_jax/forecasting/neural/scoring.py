@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from acssm_jax.forecasting.bounds import score_tasks
 from acssm_jax.forecasting.neural.episodes import EvaluationSet
 from acssm_jax.forecasting.neural.postprocessing import Postprocessing, Shown
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing
@@ -12,7 +13,7 @@ from acssm_jax.nn.batch import Prediction
 from acssm_jax.series import baselines
 from acssm_jax.series.ragged import Series
 from acssm_jax.series.seasonality import season_of
-from acssm_jax.stats.metrics import Scored, accuracy, errors, summarise
+from acssm_jax.stats.metrics import Scored, accuracy, errors
 from acssm_jax.tables import Schema
 
 
@@ -60,7 +61,7 @@ def score(
             for name, method in methods.items()
         }
         tasks[task] = scored(cells[:, :count], naive)
-    scores = summarise(schema.variables, tasks)
+    scores = score_tasks(schema, tasks)
 
     target = {"name": schema.columns.target}
     labels = episode.series.labels[episode.asked]
