@@ -7,7 +7,7 @@ Each filter is a structural time series model (Harvey, 1989, chapter 9). An obse
     d level  = slope dt + dW,             d slope        = -slope_rate slope dt + dW,
     d memory = -memory_rate memory dt + dW,   d coefficients = dW,
 
-with independent Brownian motions. Sines and cosines in the design make cycles whose shape drifts.
+with independent Brownian motions. Sines and cosines in the design make seasons whose shape drifts.
 Variances are relative to an unknown scale, so the gains do not depend on the unit of `y`. The level
 starts diffuse, and an error far larger than those before it is down-weighted (Huber, 1964).
 
@@ -18,17 +18,20 @@ import ctypes
 import functools
 import importlib.util
 import math
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-LEVEL, SLOPE, MEMORY = 0, 1, 2
-FIRST_COEFFICIENT = 3
+# The coordinates of a state. These constants are also those of `filter_bank.cc`.
+LEVEL: Final = 0
+SLOPE: Final = 1
+MEMORY: Final = 2
+FIRST_COEFFICIENT: Final = 3
 # Errors are down-weighted only once this many have shown what size is usual.
-FEWEST_ERRORS = 4.0
+FEWEST_ERRORS: Final = 4.0
 # Below this product of rate and time, a series takes the place of a formula that would cancel.
-SMALL_DECAY = 1e-3
+SMALL_DECAY: Final = 1e-3
 
 ByFilter = Float[np.ndarray, " filter"]
 
@@ -59,7 +62,7 @@ class Record(NamedTuple):
     log_width: Float[np.ndarray, "*query filter"]
 
 
-class State(NamedTuple):
+class BankState(NamedTuple):
     """What the filters know. Until `started`, the level is diffuse and its entries are zero."""
 
     mean: Float[np.ndarray, "coordinate filter"]
@@ -81,7 +84,7 @@ class State(NamedTuple):
         return cls(numbers[:size], covariance, Record(*numbers[-sums:]), started)
 
 
-class Observations(NamedTuple):
+class Measurements(NamedTuple):
     """Series `s` owns `offsets[s]:offsets[s + 1]`. Each `dt` counts from the one before."""
 
     offsets: Int[np.ndarray, " series+1"]
@@ -92,7 +95,7 @@ class Observations(NamedTuple):
     design: Float[np.ndarray, "observation coefficient"]
 
 
-class Queries(NamedTuple):
+class Requests(NamedTuple):
     """Forecasts to make, `lead` after the last of the observations before the flat index `stop`.
 
     Series `s` owns `offsets[s]:offsets[s + 1]`, in order of `stop`.
@@ -113,8 +116,8 @@ class Forecasts(NamedTuple):
 
 
 def run(
-    bank: Bank, initial: State, observations: Observations, queries: Queries
-) -> tuple[Forecasts, State]:
+    bank: Bank, initial: BankState, observations: Measurements, queries: Requests
+) -> tuple[Forecasts, BankState]:
     """Filter each series from `initial`. Return the forecasts, and the last series' final state.
 
     Raises:
@@ -125,25 +128,25 @@ def run(
 
 
 def run_each(
-    bank: Bank, states: list[State], observations: Observations, queries: Queries
-) -> tuple[Forecasts, list[State]]:
+    bank: Bank, states: list[BankState], observations: Measurements, queries: Requests
+) -> tuple[Forecasts, list[BankState]]:
     """Filter each series from a state of its own. Return the forecasts, and the final states."""
     results, finals = np.empty((5, len(queries.stop), len(bank.discount))), []
     for series, state in enumerate(states):
         rows = slice(*observations.offsets[series : series + 2])
         asked = slice(*queries.offsets[series : series + 2])
         stop, lead, design = (field[asked] for field in queries[1:])
-        own = Observations(
+        own = Measurements(
             np.array([0, rows.stop - rows.start]), *(field[rows] for field in observations[1:])
         )
-        own_queries = Queries(np.array([0, len(stop)]), stop - rows.start, lead, design)
+        own_queries = Requests(np.array([0, len(stop)]), stop - rows.start, lead, design)
         found, final = run(bank, state, own, own_queries)
         results[:, asked] = found.mean, found.variance, *found.record
         finals.append(final)
     return Forecasts(results[0], results[1], Record(*results[2:])), finals
 
 
-def _check(bank: Bank, initial: State, observations: Observations, queries: Queries) -> None:
+def _check(bank: Bank, initial: BankState, observations: Measurements, queries: Requests) -> None:
     coefficients, filters = bank.coefficient_diffusion.shape
     size, count, asked = FIRST_COEFFICIENT + coefficients, len(observations.dt), len(queries.stop)
     shapes = [
@@ -170,7 +173,7 @@ def _check(bank: Bank, initial: State, observations: Observations, queries: Quer
         raise ValueError("Each query's stop must lie in its own series, and in order.")
 
 
-def _advanced(bank: Bank, state: State, dt: float) -> State:
+def _advanced(bank: Bank, state: BankState, dt: float) -> BankState:
     """The prediction step, by the exact transition over `dt`."""
     decay = bank.slope_rate * dt
     lost, lost_twice = -np.expm1(-decay), -np.expm1(-2 * decay)
@@ -195,14 +198,16 @@ def _advanced(bank: Bank, state: State, dt: float) -> State:
     return state._replace(mean=mean, covariance=covariance)
 
 
-def _read_out(bank: Bank, state: State, design: np.ndarray) -> tuple[np.ndarray, ...]:
+def _read_out(bank: Bank, state: BankState, design: np.ndarray) -> tuple[np.ndarray, ...]:
     """An observation's mean and variance, and its covariance with the state."""
     readout = np.concatenate([[1.0, 0.0, 1.0], design])
     cross = np.tensordot(readout, state.covariance, 1)
     return readout @ state.mean, readout @ cross + bank.noise_variance, cross
 
 
-def _updated(bank: Bank, state: State, value: float, log_unit: float, design: np.ndarray) -> State:
+def _updated(
+    bank: Bank, state: BankState, value: float, log_unit: float, design: np.ndarray
+) -> BankState:
     """The update step."""
     expected, variance, cross = _read_out(bank, state, design)
     if not state.started:
@@ -210,7 +215,7 @@ def _updated(bank: Bank, state: State, value: float, log_unit: float, design: np
         mean[LEVEL] = value - expected
         covariance[LEVEL], covariance[:, LEVEL] = -cross, -cross
         covariance[LEVEL, LEVEL] = variance
-        return State(mean, covariance, state.record, True)
+        return BankState(mean, covariance, state.record, True)
     count, errors, log_width = state.record
     error = abs(value - expected) / np.sqrt(variance)
     usual = bank.outlier_threshold * errors
@@ -223,13 +228,13 @@ def _updated(bank: Bank, state: State, value: float, log_unit: float, design: np
         bank.discount * log_width + np.log(variance) / 2 + log_unit,
     )
     mean = state.mean + gain * (value - expected)
-    return State(mean, state.covariance - gain[:, None] * cross, record, True)
+    return BankState(mean, state.covariance - gain[:, None] * cross, record, True)
 
 
 def run_in_numpy(
-    bank: Bank, initial: State, observations: Observations, queries: Queries
-) -> tuple[Forecasts, State]:
-    """The plain twin of the native kernel."""
+    bank: Bank, initial: BankState, observations: Measurements, queries: Requests
+) -> tuple[Forecasts, BankState]:
+    """The reference implementation of the native kernel."""
     results, state = np.empty((5, len(queries.stop), len(bank.discount))), initial
     for series in range(len(observations.offsets) - 1):
         state, query = initial, queries.offsets[series]
@@ -263,8 +268,8 @@ def is_native() -> bool:
 
 
 def run_natively(
-    bank: Bank, initial: State, observations: Observations, queries: Queries
-) -> tuple[Forecasts, State]:
+    bank: Bank, initial: BankState, observations: Measurements, queries: Requests
+) -> tuple[Forecasts, BankState]:
     """Call the compiled kernel, on arguments that `run` has checked."""
     library, (size, filters) = _library(), initial.mean.shape
     assert library is not None
@@ -284,5 +289,5 @@ def run_natively(
     if library.acssm_run_filter_bank(*(ctypes.c_int64(int(n)) for n in counts), *pointers):
         raise MemoryError("There is no memory for the filters' covariances.")
     started = initial.started or bool(np.diff(observations.offsets)[-1:].any())
-    final = State.unpacked(state, started=started)
+    final = BankState.unpacked(state, started=started)
     return Forecasts(results[0], results[1], Record(*results[2:])), final

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.forecasting.predictor import Predictor, QuerySet, either
+from acssm_jax.forecasting.predictor import Predictor, QuerySet
 from acssm_jax.forecasting.queries import length_of
 from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.series import baselines
@@ -96,7 +96,7 @@ def _forecast_from(
     queried, index = np.unique(owner, return_inverse=True)
     past = np.arange(len(series.time)) <= origin[series.owner]
     history = table.select(past & np.isin(series.owner, queried))
-    forecast = either(predictor, "forecast", "outlook")(
+    forecast = predictor.forecast(
         history, QuerySet(history, index, series.time[rows], table.known[rows])
     )
 

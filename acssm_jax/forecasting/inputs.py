@@ -1,25 +1,21 @@
-"""From a table to a `Panel`: time in typical steps, and inputs as numbers."""
+"""From a table to a `Panel`: time in typical steps, and covariates as numbers."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from acssm_jax.series.panel import Panel
-from acssm_jax.tables import Schema, Table
-from acssm_jax.tables.restore import to_microseconds
-from acssm_jax.tables.schema import Input
-from acssm_jax.tables.times import parts, zones
+from acssm_jax.series.ragged import Panel
+from acssm_jax.series.seasonality import CALENDAR_PERIODS, DAY, YEAR
+from acssm_jax.tables import Covariate, Schema, Table, local_times
 
-DAY = 86_400.0
-YEAR = 365.2425 * DAY
-MONTH = YEAR / 12
-SHORTEST_MONTH = 28 * DAY
+MONTH: Final = YEAR / 12
+SHORTEST_MONTH: Final = 28 * DAY
 # Gaps within this share of the median are one step, jittered or rounded.
 JITTER = 0.1
 # Steps are rounded to this many decimals, so that a change of unit leaves no trace in them.
-DECIMALS = 6
+DECIMALS: Final = 6
 
 Times = Float[np.ndarray, " row"]
 
@@ -54,7 +50,7 @@ class Clock(NamedTuple):
         if self.in_months:
             elapsed = shown = _months(schema, time)
         elif schema.time.zone:
-            elapsed, shown = time, _wall(schema, time) / zones.SECOND
+            elapsed, shown = time, local_times(schema, time).astype(np.int64) / 1e6
         else:
             elapsed = shown = time
         return self._steps(elapsed), self._steps(shown)
@@ -64,7 +60,7 @@ class Clock(NamedTuple):
 
     def calendar_periods(self, schema: Schema) -> list[float]:
         """A day, a week and a year in steps, where the times are not plain numbers."""
-        periods = {"date": (DAY, 7 * DAY, YEAR), "duration": (DAY,), "number": ()}
+        periods = {"date": CALENDAR_PERIODS, "duration": (DAY,), "number": ()}
         return [round(period / self.length, DECIMALS) for period in periods[schema.time.kind]]
 
 
@@ -77,23 +73,19 @@ def _usual(gaps: Float[np.ndarray, " gap"]) -> float:
     return float(near.mean() if len(near) > len(gaps) / 2 else median)
 
 
-def _wall(schema: Schema, time: Times) -> zones.Microseconds:
-    return zones.to_wall(to_microseconds(time), schema.time.zone)
-
-
 def _months(schema: Schema, time: Times) -> Times:
-    wall = _wall(schema, time)
-    month = parts.month_of(wall)
-    start, end = parts.month_start(month), parts.month_start(month + 1)
-    return month + (wall - start) / (end - start)
+    local = local_times(schema, time)
+    month = local.astype("M8[M]")
+    start, end = month.astype(local.dtype), (month + 1).astype(local.dtype)
+    return month.astype(np.int64) + (local - start) / (end - start)
 
 
 def as_numbers(
-    inputs: Sequence[Input], codes: Float[np.ndarray, "row input"]
+    covariates: Sequence[Covariate], codes: Float[np.ndarray, "row covariate"]
 ) -> Float[np.ndarray, "row column"]:
     """Give each category a column of 0 or 1. One that training never saw counts as missing."""
     columns = [np.zeros((len(codes), 0))]
-    for each, code in zip(inputs, codes.T[..., None], strict=True):
+    for each, code in zip(covariates, codes.T[..., None], strict=True):
         if each.categories is None:
             columns.append(code)
         else:

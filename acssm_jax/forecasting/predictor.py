@@ -49,8 +49,6 @@ class Forecast:
     history: Table | None
     notes: list[str]
 
-    asked = property(lambda self: self.queries)
-
 
 class Predictor(Protocol):
     """A fitted model of any kind."""
@@ -97,11 +95,3 @@ class Predictor(Protocol):
     @classmethod
     def from_saved(cls, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
         """The inverse of `to_saved`."""
-
-
-Asked, Outlook, Tracker = QuerySet, Forecast, Any
-
-
-def either(thing: Any, *names: str) -> Any:
-    """The first of these attributes that `thing` has."""
-    return next(getattr(thing, name) for name in names if hasattr(thing, name))

@@ -10,7 +10,7 @@ from acssm_jax import tables
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.checks import check_size, no_history
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.forecasting.predictor import Predictor, QuerySet, either
+from acssm_jax.forecasting.predictor import Predictor, QuerySet
 from acssm_jax.forecasting.reading import read_times
 from acssm_jax.forecasting.results import Result
 from acssm_jax.tables import Source, Span, Table
@@ -30,7 +30,7 @@ class Request(NamedTuple):
     def predict(self, predictor: Predictor) -> Result:
         """Have a model predict, and tell the user its notes."""
         check_size(predictor.schema, len(self.queries.time))
-        forecast = either(predictor, "forecast", "outlook")(self.history, self.queries)
+        forecast = predictor.forecast(self.history, self.queries)
         tell(forecast.notes)
         return Result(predictor, forecast, self.wanted)
 

@@ -99,8 +99,7 @@ class Result:
         """A label gets a row too, and two more columns."""
         schema, distribution = self.predictor.schema, self.forecast.distribution
         names, quantiles = output_names(schema), self.quantiles(levels)
-        moments = {"mean": distribution.mean, "std": distribution.std}
-        cells = {name: (x() if callable(x) else x)[self.wanted] for name, x in moments.items()}
+        cells = {"mean": distribution.mean[self.wanted], "std": distribution.std[self.wanted]}
         cells |= {level_name(level): quantiles[..., k] for k, level in enumerate(levels)}
         if schema.classes:
             names.append(str(schema.columns.target))

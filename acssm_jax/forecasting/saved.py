@@ -21,6 +21,8 @@ T = TypeVar("T")
 class Part(Generic[T]):
     """The key under which each field of a named tuple is saved. A field may be renamed; a key not.
 
+    A field that is itself a named tuple has a `Part` in place of a key.
+
     Example:
         >>> from typing import NamedTuple
         >>> class Settings(NamedTuple):
@@ -33,26 +35,40 @@ class Part(Generic[T]):
         Settings(spans=(2, 3), shrinkage=0.25)
     """
 
-    def __init__(self, kind: type[T], prefix: str, /, **keys: str) -> None:
+    def __init__(self, kind: type[T], prefix: str, /, **keys: "str | Part") -> None:
         self._kind: Any = kind
         if set(keys) != set(self._kind._fields):
             raise TypeError(f"Give each field of {kind.__name__} a key: {self._kind._fields}.")
-        self._keys = {field: f"{prefix}/{key}".removeprefix("/") for field, key in keys.items()}
+        self._keys = {
+            field: key if isinstance(key, Part) else f"{prefix}/{key}".removeprefix("/")
+            for field, key in keys.items()
+        }
 
     def to_arrays(self, value: T) -> Arrays:
-        """Each field, which is an array, a number or a tuple of numbers."""
-        return {key: np.asarray(getattr(value, field)) for field, key in self._keys.items()}
+        """Each field: an array, a number, a tuple of numbers, or a part. None is left out."""
+        arrays = {}
+        for field, key in self._keys.items():
+            content = getattr(value, field)
+            if isinstance(key, Part):
+                arrays |= key.to_arrays(content)
+            elif content is not None:
+                arrays[key] = np.asarray(content)
+        return arrays
 
     def from_arrays(self, arrays: Mapping[str, Any]) -> T:
-        """The inverse of `to_arrays`. A field comes back as a tuple if its default is one."""
-        fields = {}
-        for field, key in self._keys.items():
-            array = np.asarray(arrays[key])
-            if isinstance(self._kind._field_defaults.get(field), tuple):
-                fields[field] = tuple(array.tolist())
-            else:
-                fields[field] = array if array.ndim else array.item()
-        return self._kind(**fields)
+        """The inverse of `to_arrays`. A field's default says if it is a tuple, or may be None."""
+        return self._kind(**{field: self._field(field, arrays) for field in self._keys})
+
+    def _field(self, field: str, arrays: Mapping[str, Any]) -> Any:
+        key, defaults = self._keys[field], self._kind._field_defaults
+        if isinstance(key, Part):
+            return key.from_arrays(arrays)
+        if key not in arrays and field in defaults and defaults[field] is None:
+            return None
+        array = np.asarray(arrays[key])
+        if isinstance(defaults.get(field), tuple):
+            return tuple(array.tolist())
+        return array if array.ndim else array.item()
 
 
 def prefixed(prefix: str, arrays: Arrays) -> Arrays:

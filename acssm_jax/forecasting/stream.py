@@ -16,7 +16,7 @@ from acssm_jax.forecasting import storage
 from acssm_jax.forecasting.checks import Levels, check_size, checked_levels, no_history
 from acssm_jax.forecasting.destinations import output_file
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.forecasting.predictor import Predictor, Saved, either
+from acssm_jax.forecasting.predictor import Predictor, Saved
 from acssm_jax.forecasting.queries import every_row
 from acssm_jax.forecasting.reading import Reading, read_times, spelled_out
 from acssm_jax.forecasting.results import Result
@@ -46,7 +46,7 @@ class Stream:
 
     def __init__(self, predictor: Predictor, saved: Saved | None = None) -> None:
         self._predictor = predictor
-        self._state = either(predictor, "online_state", "tracker")(saved)
+        self._state = predictor.online_state(saved)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A state may hold compiled code, which can be neither pickled nor copied.
@@ -108,9 +108,7 @@ class Stream:
         # The stream has the covariates of its own last rows.
         later, known = queries.time > np.array(last)[queries.series], queries.known.copy()
         known[later] = known_at(queries, queries, queries.series[later], queries.time[later])
-        forecast = either(self._state, "forecast", "outlook")(
-            every_row(queries)._replace(known=known)
-        )
+        forecast = self._state.forecast(every_row(queries)._replace(known=known))
         tell(forecast.notes)
         return Result(self._predictor, forecast, slice(None)).frame(levels, wide=wide)
 

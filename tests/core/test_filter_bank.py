@@ -21,11 +21,11 @@ def make_problem(seed, filters, coefficients, lengths, threshold):
     mean, variance = rng.normal(size=(size, filters)), some(size)
     mean[0] = variance[0] = 0
     record = fb.Record(*np.zeros((3, filters)))
-    initial = fb.State(mean, np.eye(size)[..., None] * variance, record, False)
+    initial = fb.BankState(mean, np.eye(size)[..., None] * variance, record, False)
     offsets = np.cumsum([0, *lengths])
     dt = rng.choice([0, 0.3, 1, 1, 2.5], count)
     values = rng.standard_t(2, count), rng.normal(size=count)
-    observations = fb.Observations(offsets, dt, *values, rng.normal(size=(count, coefficients)))
+    observations = fb.Measurements(offsets, dt, *values, rng.normal(size=(count, coefficients)))
     stop = np.concatenate([np.arange(a, b + 1) for a, b in itertools.pairwise(offsets)])
     design = rng.normal(size=(len(stop), coefficients))
     lead = rng.uniform(0, 5, len(stop))
@@ -33,7 +33,7 @@ def make_problem(seed, filters, coefficients, lengths, threshold):
         bank,
         initial,
         observations,
-        fb.Queries(offsets + np.arange(len(offsets)), stop, lead, design),
+        fb.Requests(offsets + np.arange(len(offsets)), stop, lead, design),
     )
 
 

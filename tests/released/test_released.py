@@ -30,21 +30,22 @@ def any_release(request):
     return HERE / request.param
 
 
-def close_to(number):
-    return pytest.approx(number, rel=1e-3, abs=1e-4)
-
-
-def broken(old, new, where=""):
+def broken(old, new, where="", tolerance=1e-3):
     """How `new` departs from `old`, but for added keys. A promise of none is one of presence."""
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old:
             place = f"{where}/{key}"
-            yield from broken(old[key], new[key], place) if key in new else [f"{place} is gone"]
+            if key in new:
+                yield from broken(old[key], new[key], place, tolerance)
+            else:
+                yield f"{place} is gone"
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for index, pair in enumerate(zip(old, new, strict=True)):
-            yield from broken(*pair, f"{where}/{index}")
-    elif old is not None and new != (close_to(old) if isinstance(old, float) else old):
-        yield f"{where} was {old!r}, and is {new!r}"
+            yield from broken(*pair, f"{where}/{index}", tolerance)
+    elif old is not None:
+        near = pytest.approx(old, rel=tolerance, abs=tolerance / 10)
+        if new != (near if isinstance(old, float) else old):
+            yield f"{where} was {old!r}, and is {new!r}"
 
 
 def assert_kept(release, name, found):
@@ -98,6 +99,19 @@ def test_a_format_2_model_and_its_stream_answer_as_they_did(name, saved_again, t
     if saved_again:
         acssm_jax.load(folder / name).save(folder / name)
     assert_kept(folder, name, saved_models.answers(name, folder))
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_no_tunable_default_moves_a_saved_models_answers(saved_again, tmp_path):
+    folder = shutil.copytree(HERE / "4f95f43", tmp_path / "samples")
+    for name in saved_models.SAMPLES if saved_again else ():
+        acssm_jax.load(folder / name).save(folder / name)
+    command = [sys.executable, HERE / "retuned.py", folder, *saved_models.SAMPLES]
+    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    assert found["changed"] > 200
+    for name in saved_models.SAMPLES:
+        expected = saved_models.answers(name, folder)
+        assert not list(broken(expected, found["answers"][name], name, tolerance=1e-6))
 
 
 def test_the_command_gives_the_old_forecast_with_a_users_compiler(release, tmp_path, users_env):

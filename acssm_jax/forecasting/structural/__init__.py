@@ -1,4 +1,21 @@
-"""The default table model: a bank of Kalman filters, which a small network weighs and corrects.
+"""The default table model: an ensemble of Kalman filters, which a small network corrects.
 
-Nothing here imports JAX, so a small table is answered before JAX would have loaded.
+A table passes through these stages, and each imports only those before it:
+
+    covariates    known and static covariates as numbers, with their lags and bends
+    histories     the series as the later stages read them
+    sampling      which rows are held out, and which forecasts are trained on and scored
+    scales        each variable's unit, and its plain and logarithmic views
+    effects       the covariates' effects, pooled over the series
+    filters       the Kalman filters, which follow trend and seasonality
+    ensemble      the filters' forecasts, weighted by their evidence
+    features      what the network reads
+    network       the correction of the ensemble's forecast, as quantiles
+    calibration   the network's blend weight, and the prediction intervals' conformal factors
+    forecaster    the stages above as one function, from histories to quantiles
+    training      fitting that function, and validating it
+    model         forecasts, imputations and constraints together
+
+`online` keeps a stream's state, `saving` names the arrays of a saved model, `predictor` offers all
+this to `FittedModel`, and `fitting` is where a fit starts. Predicting does not load JAX.
 """

@@ -1,35 +1,46 @@
-"""What the network reads of a case. Values are measured from the experts' centre, in scales."""
+"""What the network reads of a case. Values are measured from the ensemble's centre, in scales."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from acssm_jax.forecasting.structural.experts import Opinions
-from acssm_jax.forecasting.structural.histories import Cases, Histories, Track
+from acssm_jax.forecasting.structural.ensemble import MemberForecasts
+from acssm_jax.forecasting.structural.histories import ByCase, Cases, Histories, look_up
 from acssm_jax.forecasting.structural.scales import VIEWS, Scales
-from acssm_jax.series.panel import Panel
+from acssm_jax.series.ragged import Observations, Panel
 
-LAST_VALUES = 6
-MEAN_SPANS = (4, 12, 32)
-SEASONAL_LAGS = 4
-# A value stands in for a season ago if its time is off by no more than this many steps.
-SEASONAL_SLACK = 0.51
-# The most rows with a value that features look back over, and so that a stream keeps.
-LONGEST_WINDOW = 1400
-MOST_OTHERS, MOST_KNOWN = 40, 24
-PHASE_HARMONICS = (1, 2, 3)
-# Longer histories read alike. On a shared calendar their length would give the date away, and the
-# network would learn each year by heart.
-LONG_HISTORY = 16
-# Per step. Only its order of magnitude matters.
-USUAL_GROWTH = 0.003
+MOST_OTHERS = 40
 
-ByCase = Float[np.ndarray, " case"]
 Block = Float[np.ndarray, "case feature"]
+Indices = Int[np.ndarray, "case n"]
 
 
-class Layout(NamedTuple):
+class FeatureSettings(NamedTuple):
+    """The tunable numbers of the features."""
+
+    last_values: int = 6
+    # Short, middling and long spans of observations to take means over.
+    mean_spans: tuple[int, int, int] = (4, 12, 32)
+    # In scales. It keeps the log of a mean change finite.
+    least_change: float = 0.01
+    seasonal_lags: int = 4
+    # A value stands in for a season ago if its time is off by no more than this many steps.
+    seasonal_tolerance: float = 0.51
+    # The most rows with a value that features look back over, and so that a stream keeps.
+    longest_window: int = 1400
+    # With more other variables than this, each gives fewer features.
+    few_others: int = 10
+    most_known: int = 24
+    phase_harmonics: tuple[int, ...] = (1, 2, 3)
+    # Longer histories read alike. On a shared calendar their length would give the date away, and
+    # the network would learn each year by heart.
+    long_history: int = 16
+    # Per step. Only its order of magnitude matters.
+    usual_growth: float = 0.003
+
+
+class FeatureLayout(NamedTuple):
     """Which features a table gets.
 
     Attributes:
@@ -49,29 +60,31 @@ class Layout(NamedTuple):
     centre: Float[np.ndarray, " variable"]
     spread: Float[np.ndarray, " variable"]
     others: Int[np.ndarray, " other"]
+    settings: FeatureSettings = FeatureSettings()
 
     @classmethod
     def of(
         cls, panel: Panel, periods: np.ndarray, horizon: float, scales: Scales, *, shared: bool
     ) -> Self:
         """The layout for a panel, whose series share a calendar or not."""
-        knee, comparable = scales.knee * scales.unit, scales.comparable
-        fitting = periods[periods < LONGEST_WINDOW]
-        window = np.clip(
-            (SEASONAL_LAGS + 1) * fitting.max(initial=0), MEAN_SPANS[-1], LONGEST_WINDOW
-        )
+        knee, comparable, settings = scales.knee * scales.unit, scales.comparable, FeatureSettings()
+        longest = periods[periods < settings.longest_window].max(initial=0)
+        wanted = (settings.seasonal_lags + 1) * longest
+        window = np.clip(wanted, settings.mean_spans[-1], settings.longest_window)
         levels = np.ma.masked_invalid(np.arcsinh(panel.values / knee))
         spread = levels.std(axis=0).filled(0)
         spread = np.where(comparable & (spread > 1e-9), spread, np.inf)
         others = np.sort(np.argsort(-levels.count(axis=0), kind="stable")[:MOST_OTHERS])
         others = others if len(knee) > 1 else others[:0]
         centre = np.ma.median(levels, axis=0).filled(0)
-        return cls(periods, int(window), horizon, not shared, knee, centre, spread, others)
+        return cls(
+            periods, int(window), horizon, not shared, knee, centre, spread, others, settings
+        )
 
     @property
     def lag_periods(self) -> Float[np.ndarray, " period"]:
         """The periods that fit in a window."""
-        return self.periods[self.periods < LONGEST_WINDOW]
+        return self.periods[self.periods < self.settings.longest_window]
 
     def usual(self, variable: int) -> float:
         """A variable's usual value in all series, or NaN if their levels are not comparable."""
@@ -84,38 +97,49 @@ class Layout(NamedTuple):
         return (seen - self.centre[variable]) / self.spread[variable]
 
 
-class Window(NamedTuple):
-    """For each case, the observations `start:stop` of a track that features may look at."""
+class Lookback(NamedTuple):
+    """For each case, the observations `start:stop` of a variable that features may look at."""
 
-    track: Track
+    observed: Observations
     series: Int[np.ndarray, " case"]
     start: Int[np.ndarray, " case"]
     stop: Int[np.ndarray, " case"]
+    # How many steps an observation may be off a time that it stands in for.
+    tolerance: float
 
     @classmethod
-    def of(cls, histories: Histories, variable: int, cases: Cases, rows: int) -> Self:
-        """A variable's observations in each case's last `rows` rows with a value."""
-        track, series = histories.tracks[variable], histories.panel.owner[cases.row]
-        start = track.before(histories.window_start(cases, rows))
-        return cls(track, series, start, track.before(cases.stop))
+    def of(cls, layout: FeatureLayout, histories: Histories, variable: int, cases: Cases) -> Self:
+        """A variable's observations in each case's last `layout.window` rows with a value."""
+        observed, series = histories.observations[variable], histories.panel.owner[cases.row]
+        start = observed.count_before(histories.window_start(cases, layout.window))
+        stop = observed.count_before(cases.stop)
+        return cls(observed, series, start, stop, layout.settings.seasonal_tolerance)
 
-    def _visible(self, index: Int[np.ndarray, "case n"]) -> Int[np.ndarray, "case n"]:
+    def values(self, index: Indices) -> Block:
+        """The values of some observations, and NaN for an index of -1."""
+        return look_up(self.observed.values, index)
+
+    def times(self, index: Indices) -> Block:
+        """Likewise their times."""
+        return look_up(self.observed.time, index)
+
+    def _visible(self, index: Indices) -> Indices:
         return np.where((self.start[:, None] <= index) & (index < self.stop[:, None]), index, -1)
 
-    def latest(self, count: int) -> Int[np.ndarray, "case count"]:
+    def latest(self, count: int) -> Indices:
         """The last observations, newest first, and -1 where there are no more."""
         return self._visible(self.stop[:, None] - np.arange(1, count + 1))
 
-    def near(self, time: Float[np.ndarray, "case n"]) -> Int[np.ndarray, "case n"]:
+    def near(self, time: Float[np.ndarray, "case n"]) -> Indices:
         """The observation at about each time, or -1."""
-        keys = self.series[:, None] + 1j * (time + SEASONAL_SLACK)
-        index = self._visible(np.searchsorted(self.track.keys, keys) - 1)
-        return np.where(self.track.time[index] >= time - SEASONAL_SLACK, index, -1)
+        after = self.observed.rows_before(self.series[:, None], time + self.tolerance)
+        index = self._visible(after - 1)
+        return np.where(self.times(index) >= time - self.tolerance, index, -1)
 
     def seasons_ago(self, time: ByCase, period: float, count: int) -> Block:
         """The latest `count` multiples of a period that lead from `time` back into the window."""
-        last = self.track.time[self.latest(1)[:, 0]]
-        turns = np.ceil(np.nan_to_num(time - last - SEASONAL_SLACK) / period).clip(1, None)
+        last = self.times(self.latest(1))[:, 0]
+        turns = np.ceil(np.nan_to_num(time - last - self.tolerance) / period).clip(1, None)
         return period * (turns[:, None] + np.arange(count))
 
 
@@ -126,160 +150,181 @@ def _mean(values: Block) -> ByCase:
 
 
 def features(
-    layout: Layout, histories: Histories, variable: int, cases: Cases, opinions: Opinions
+    layout: FeatureLayout,
+    histories: Histories,
+    variable: int,
+    cases: Cases,
+    members: MemberForecasts,
 ) -> Block:
     """Everything that the network reads for one variable's cases. What is missing reads as zero."""
-    window = Window.of(histories, variable, cases, layout.window)
+    window = Lookback.of(layout, histories, variable, cases)
     series = histories.panel.owner[cases.row]
     variables = histories.panel.values.shape[1]
     which = np.broadcast_to(np.arange(variables) == variable, (len(series), variables))
     blocks = [
-        *_experts(layout, variable, opinions),
-        *_recent(layout, variable, window, opinions),
-        *_growth(layout, window, opinions),
-        *_timing(layout, histories, cases, opinions),
-        *_inputs(histories, cases, opinions),
+        *_ensemble(layout, variable, members),
+        *_recent(layout, variable, window, members),
+        *_growth(layout, window, members),
+        *_timing(layout, histories, cases, members),
+        *_covariates(layout, histories, cases, members),
         histories.static[series],
         which,
     ]
     for period in layout.lag_periods:
-        blocks += _seasonal(histories, cases, window, period, opinions)
+        blocks += _seasonal(layout, histories, cases, window, period, members)
     for other in layout.others:
-        blocks += _other(layout, other, Window.of(histories, other, cases, layout.window))
+        blocks += _other(layout, other, Lookback.of(layout, histories, other, cases))
     return np.nan_to_num(
         np.column_stack([block.astype(np.float32) for block in blocks]), copy=False
     )
 
 
-def naive_guesses(layout: Layout, histories: Histories, variable: int, cases: Cases) -> Block:
+def naive_forecasts(
+    layout: FeatureLayout, histories: Histories, variable: int, cases: Cases
+) -> Block:
     """The last value, and the latest one at the same phase of each period. NaN if there is none."""
-    window = Window.of(histories, variable, cases, layout.window)
+    window = Lookback.of(layout, histories, variable, cases)
     time = histories.panel.time[cases.row]
     seasonal = [
         window.near(time[:, None] - window.seasons_ago(time, period, 1))
         for period in layout.lag_periods
     ]
-    return window.track.value[np.hstack([window.latest(1), *seasonal])]
+    return window.values(np.hstack([window.latest(1), *seasonal]))
 
 
-def _deviation(values: Block, opinions: Opinions) -> Block:
-    return np.arcsinh((values - opinions.centre[:, None]) / opinions.scale[:, None])
+def _deviation(values: Block, members: MemberForecasts) -> Block:
+    return np.arcsinh((values - members.centre[:, None]) / members.scale[:, None])
 
 
-def _experts(layout: Layout, variable: int, opinions: Opinions) -> list[np.ndarray]:
-    weight = np.exp(opinions.log_weight)
+def _ensemble(layout: FeatureLayout, variable: int, members: MemberForecasts) -> list[np.ndarray]:
+    weight = np.exp(members.log_weight)
     by_view = np.stack(np.split(weight, len(VIEWS), axis=1), axis=1)
-    size = opinions.centre / opinions.scale
+    size = members.centre / members.scale
     return [
-        np.arcsinh(opinions.dissent),
+        np.arcsinh(members.deviation),
         np.sqrt(by_view.sum(axis=1)),
         by_view[:, 0].sum(axis=1),
-        np.sqrt((weight * opinions.dissent**2).sum(axis=1)),
+        np.sqrt((weight * members.deviation**2).sum(axis=1)),
         np.arcsinh(size),
         1 / (1 + abs(size)),
-        opinions.widening,
-        layout.level(variable, opinions.centre),
-        layout.level(variable, opinions.centre + opinions.scale),
-        np.arcsinh((layout.usual(variable) - opinions.centre) / opinions.scale),
-        np.log(opinions.scale / layout.knee[variable]) * np.isfinite(layout.spread[variable]),
+        members.widening,
+        layout.level(variable, members.centre),
+        layout.level(variable, members.centre + members.scale),
+        np.arcsinh((layout.usual(variable) - members.centre) / members.scale),
+        np.log(members.scale / layout.knee[variable]) * np.isfinite(layout.spread[variable]),
     ]
 
 
-def _recent(layout: Layout, variable: int, window: Window, opinions: Opinions) -> list[np.ndarray]:
-    values = window.track.value[window.latest(MEAN_SPANS[-1])]
-    means = np.column_stack([_mean(values[:, :span]) for span in MEAN_SPANS])
-    middling = values[:, : MEAN_SPANS[1]]
+def _recent(
+    layout: FeatureLayout, variable: int, window: Lookback, members: MemberForecasts
+) -> list[np.ndarray]:
+    settings = layout.settings
+    short, middle, long = spans = settings.mean_spans
+    values = window.values(window.latest(long))
+    means = np.column_stack([_mean(values[:, :span]) for span in spans])
+    middling = values[:, :middle]
     extremes = np.column_stack([np.fmin.reduce(middling, 1), np.fmax.reduce(middling, 1)])
-    changes = abs(np.diff(values, axis=1)) / opinions.scale[:, None]
+    changes = abs(np.diff(values, axis=1)) / members.scale[:, None]
     zeros = np.where(np.isnan(values), np.nan, values == 0)
     return [
-        _deviation(np.hstack([values[:, :LAST_VALUES], means, extremes]), opinions),
-        *(np.log(_mean(changes[:, :span]) + 0.01) for span in MEAN_SPANS),
-        *(_mean(zeros[:, :span]) for span in (1, *MEAN_SPANS[::2])),
-        _mean(np.where(np.isnan(changes), np.nan, changes == 0)[:, : MEAN_SPANS[1]]),
+        _deviation(np.hstack([values[:, : settings.last_values], means, extremes]), members),
+        *(np.log(_mean(changes[:, :span]) + settings.least_change) for span in spans),
+        *(_mean(zeros[:, :span]) for span in (1, short, long)),
+        _mean(np.where(np.isnan(changes), np.nan, changes == 0)[:, :middle]),
         layout.level(variable, values[:, 0]),
         layout.level(variable, means[:, -1]),
     ]
 
 
-def _growth(layout: Layout, window: Window, opinions: Opinions) -> list[np.ndarray]:
+def _growth(layout: FeatureLayout, window: Lookback, members: MemberForecasts) -> list[np.ndarray]:
     """How far a usual rate of growth, and the last season's own, would carry over the lead."""
-    span = round(layout.periods[0]) if len(layout.periods) else MEAN_SPANS[0]
-    span = min(span, MEAN_SPANS[-1])
-    values = window.track.value[window.latest(2 * span)]
+    short, _, long = layout.settings.mean_spans
+    span = min(round(layout.periods[0]) if len(layout.periods) else short, long)
+    values = window.values(window.latest(2 * span))
     slope = (_mean(values[:, :span]) - _mean(values[:, span:])) / span
-    lead = np.minimum(opinions.lead, layout.horizon) / opinions.scale
-    return [np.arcsinh(slope * lead), np.arcsinh(USUAL_GROWTH * opinions.centre * lead)]
+    lead = np.minimum(members.lead, layout.horizon) / members.scale
+    usual = layout.settings.usual_growth * members.centre
+    return [np.arcsinh(slope * lead), np.arcsinh(usual * lead)]
 
 
 def _seasonal(
-    histories: Histories, cases: Cases, window: Window, period: float, opinions: Opinions
+    layout: FeatureLayout,
+    histories: Histories,
+    cases: Cases,
+    window: Lookback,
+    period: float,
+    members: MemberForecasts,
 ) -> list[np.ndarray]:
     """The values some seasons ago, as they were and as changes since those seasons' origins."""
-    track, time = window.track, histories.panel.time[cases.row]
-    back = window.seasons_ago(time, period, SEASONAL_LAGS)
+    time = histories.panel.time[cases.row]
+    back = window.seasons_ago(time, period, layout.settings.seasonal_lags)
     lags, last = window.near(time[:, None] - back), window.latest(1)
-    values = track.value[lags]
-    moved = values + track.value[last] - track.value[window.near(track.time[last] - back)]
-    neighbours = track.value[window.near(time[:, None] - back[:, :1] + [-1, 1])]
+    values = window.values(lags)
+    moved = values + window.values(last) - window.values(window.near(window.times(last) - back))
+    neighbours = window.values(window.near(time[:, None] - back[:, :1] + [-1, 1]))
     guesses = [values[:, :3], _mean(values), moved[:, :2], _mean(moved), neighbours]
-    held = histories.signals.held[:, :MOST_KNOWN]
-    then = np.append(track.rows, 0)[lags[:, 0]]
+    held = histories.signals.held[:, : layout.settings.most_known]
+    then = np.append(window.observed.rows, 0)[lags[:, 0]]
     return [
-        _deviation(np.column_stack(guesses), opinions),
+        _deviation(np.column_stack(guesses), members),
         lags[:, 0] < 0,
         np.where(lags[:, :1] < 0, 0, held[cases.row] - held[then]),
     ]
 
 
 def _timing(
-    layout: Layout, histories: Histories, cases: Cases, opinions: Opinions
+    layout: FeatureLayout, histories: Histories, cases: Cases, members: MemberForecasts
 ) -> list[np.ndarray]:
     panel, origin = histories.panel, histories.origin(cases)
     lead = panel.time[cases.row] - origin
     within = np.minimum(lead, layout.horizon)
+    longest = np.inf if layout.reads_age else layout.settings.long_history
     blocks = [
         np.log1p(within),
         within,
-        np.log1p(np.maximum(opinions.lead - lead, 0)),
-        1 / np.sqrt(1 + np.minimum(opinions.seen, np.inf if layout.reads_age else LONG_HISTORY)),
-        opinions.seen == 0,
+        np.log1p(np.maximum(members.lead - lead, 0)),
+        1 / np.sqrt(1 + np.minimum(members.seen, longest)),
+        members.seen == 0,
     ]
     if layout.reads_age:
         age = np.maximum(origin - histories.start[panel.owner[cases.row]], 0)
         blocks += [age, np.log1p(age), age + within, np.log1p(age + within)]
     for period in layout.periods:
         phase = 2 * np.pi * (panel.calendar[cases.row] / period % 1)
-        orders = [order for order in PHASE_HARMONICS if order == 1 or 2 * order <= period]
+        orders = [n for n in layout.settings.phase_harmonics if n == 1 or 2 * n <= period]
         angles = np.column_stack([np.outer(phase, orders), phase - 2 * np.pi * lead / period])
         blocks += [np.cos(angles), np.sin(angles)]
     return blocks
 
 
-def _inputs(histories: Histories, cases: Cases, opinions: Opinions) -> list[np.ndarray]:
-    """The known inputs' signals at the target, and how they have changed since the origin."""
+def _covariates(
+    layout: FeatureLayout, histories: Histories, cases: Cases, members: MemberForecasts
+) -> list[np.ndarray]:
+    """The known covariates' signals at the target, and how they have changed since the origin."""
     if not histories.basis.size:
         return []
-    basis, signals = histories.basis[..., :MOST_KNOWN], histories.signals
+    basis, signals = histories.basis[..., : layout.settings.most_known], histories.signals
     scales = signals.smoothed.shape[2]
     # The held value, and it through each lag.
     slow = basis[:, : 1 + scales]
-    origin = np.where(opinions.seen > 0, cases.stop - 1, cases.row)
-    response, before = opinions.response.T
+    origin = np.where(members.seen > 0, cases.stop - 1, cases.row)
+    effect, before = members.effect.T
     return [
         *basis[cases.row].swapaxes(0, 1),
         *(slow[cases.row] - slow[origin]).swapaxes(0, 1),
-        np.arcsinh(np.column_stack([response, before, response - before])),
+        np.arcsinh(np.column_stack([effect, before, effect - before])),
     ]
 
 
-def _other(layout: Layout, variable: int, window: Window) -> list[np.ndarray]:
+def _other(layout: FeatureLayout, variable: int, window: Lookback) -> list[np.ndarray]:
     """Where another variable stands, and how it has moved, in units of its usual change."""
-    values = window.track.value[window.latest(MEAN_SPANS[1] + 1)]
+    values = window.values(window.latest(layout.settings.mean_spans[1] + 1))
     usual = _mean(abs(np.diff(values, axis=1)))
     moves = values[:, :1] - np.column_stack([_mean(values[:, 1:4]), _mean(values[:, 1:])])
     moves = moves / np.where(usual > 0, usual, np.nan)[:, None]
-    blocks = [np.arcsinh(moves if len(layout.others) <= MOST_OTHERS // 4 else moves[:, 1])]
+    blocks = [
+        np.arcsinh(moves if len(layout.others) <= layout.settings.few_others else moves[:, 1])
+    ]
     if np.isfinite(layout.spread[variable]):
         blocks.append(layout.level(variable, values[:, 0]))
     return blocks

@@ -10,30 +10,33 @@ import numpy as np
 
 from acssm_jax.errors import InputError
 from acssm_jax.files import replacing
-from acssm_jax.forecasting.evaluation import summarise
-from acssm_jax.forecasting.imputation import fit_gaps
+from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.imputation import fit_imputer
 from acssm_jax.forecasting.inputs import Clock, as_panel
 from acssm_jax.forecasting.outcomes import fit_outcome
-from acssm_jax.forecasting.structural import sampling, scoring
-from acssm_jax.forecasting.structural.answering import informative
-from acssm_jax.forecasting.structural.copula import Copula
-from acssm_jax.forecasting.structural.corrector import LEVELS
-from acssm_jax.forecasting.structural.lessons import Plan
-from acssm_jax.forecasting.structural.marginals import normal_scores
-from acssm_jax.forecasting.structural.predictor import Findings, StructuralPredictor
-from acssm_jax.forecasting.structural.rules import Rules
-from acssm_jax.forecasting.structural.training import Resume, fit_forecaster
-from acssm_jax.series.clock import shares_calendar
-from acssm_jax.series.panel import Panel
+from acssm_jax.forecasting.structural import sampling
+from acssm_jax.forecasting.structural.model import Findings, informative
+from acssm_jax.forecasting.structural.network import KNOTS, LEVELS
+from acssm_jax.forecasting.structural.predictor import (
+    StructuralPredictor,
+    constrained_imputations,
+    scored_forecasts,
+)
+from acssm_jax.forecasting.structural.training import FitPlan, Resume, fit_forecaster
 from acssm_jax.series.perceptron import Perceptron
-from acssm_jax.series.seasons import find_seasons
+from acssm_jax.series.ragged import Panel
+from acssm_jax.series.seasonality import find_seasons
+from acssm_jax.series.splits import shares_calendar
+from acssm_jax.stats.copula import Copula
+from acssm_jax.stats.metrics import summarise
+from acssm_jax.stats.quantiles import normal_scores
 from acssm_jax.tables import Table
 from acssm_jax.tables.report import plural, quote
 
-# A cycle longer than this many horizons is left to the trend.
-LONGEST_CYCLE = 20
-# A naive rule with at least this share of a forecast is mentioned.
-NOTABLE_LEAN = 0.01
+# A season longer than this many horizons is left to the trend.
+LONGEST_SEASON = 20
+# A naive baseline with at least this share of a forecast is mentioned.
+NOTABLE_SHRINKAGE = 0.01
 COMMON_LEADS = 0.95
 
 
@@ -68,29 +71,39 @@ def fit_structural(
 
     panel = sampling.manageable(whole, rng)
     steps = None if horizon is None else horizon / clock.length
-    plan = _plan(table, clock, panel, Rules.of(whole), steps, epochs, seed)
+    constraints = Constraints.of(whole.values, whole.owner)
+    plan = _plan(table, clock, panel, constraints, steps, epochs, seed)
     if not quiet:
         print(_opening(table, panel, plan), file=sys.stderr)
     forecaster, validation = fit_forecaster(panel, plan, _checkpoints(workdir, panel, plan))
     periods = tuple(map(float, plan.seasons.periods))
-    filler, gaps = fit_gaps(panel, periods, seed, plan.held_out)
+    imputer, imputations = fit_imputer(panel, periods, seed, plan.held_out)
 
-    variables, drafts = len(schema.variables), validation.drafts
-    quantiles = scoring.cross_calibrated(validation, variables, shared=plan.shared)
-    histories = forecaster.design.histories(panel)
+    variables, base = len(schema.variables), validation.base
+    quantiles = validation.cross_calibrated(variables)
     tasks = {
-        "forecast": scoring.scored_forecasts(histories, plan.rules, drafts, quantiles),
-        "impute": scoring.ruled_gaps(gaps, plan.rules),
+        "forecast": scored_forecasts(
+            forecaster.spec.histories(panel), constraints, base, quantiles
+        ),
+        "impute": constrained_imputations(imputations, constraints),
     }
-    errors = normal_scores(quantiles, validation.held_out.truth)
+    errors = normal_scores(quantiles, validation.held_out.truth, KNOTS)
+    copula = Copula.fit(
+        errors,
+        variable=base.variable,
+        origin=base.stop,
+        row=base.row,
+        lead=base.lead,
+        variables=variables,
+    )
     predictor = StructuralPredictor(
         schema,
         clock,
-        plan.rules,
-        Findings(plan.shared, _calibrated(drafts.lead, plan.horizon), _pooled_quantiles(panel)),
+        constraints,
+        Findings(plan.shared, _calibrated(base.lead, plan.horizon), _pooled_quantiles(panel)),
         forecaster,
-        Copula.fit(drafts, errors, variables),
-        filler,
+        copula,
+        imputer,
         None if outcome is None else outcome[0],
         summarise(schema.variables, tasks),
     )
@@ -112,11 +125,11 @@ def _plan(
     table: Table,
     clock: Clock,
     panel: Panel,
-    rules: Rules,
+    constraints: Constraints,
     horizon: float | None,
     epochs: int | None,
     seed: int,
-) -> Plan:
+) -> FitPlan:
     # Whether numbered times count from each series' own start shows in the user's own numbers.
     valued = panel.keep(~np.isnan(panel.values).all(axis=1))
     time = valued.time + (clock.origin + table.schema.time.origin) / clock.step
@@ -124,12 +137,12 @@ def _plan(
     usual = sampling.default_horizon(panel, shared=shared, in_months=clock.in_months)
     horizon = usual if horizon is None else round(horizon, 6)
     calendar = clock.calendar_periods(table.schema)
-    seasons = find_seasons(panel, calendar, LONGEST_CYCLE * max(horizon, usual))
+    seasons = find_seasons(panel, calendar, LONGEST_SEASON * max(horizon, usual))
     held_out = sampling.hold_out(panel, horizon, np.random.default_rng(seed), shared=shared)
-    return Plan(seasons, horizon, shared, held_out, rules, epochs, seed)
+    return FitPlan(seasons, horizon, shared, held_out, constraints, epochs, seed)
 
 
-def _opening(table: Table, panel: Panel, plan: Plan) -> str:
+def _opening(table: Table, panel: Panel, plan: FitPlan) -> str:
     series = len(np.unique(panel.owner[plan.held_out]))
     what = f"{series:,} of {len(panel):,} series"
     what = f"the latest {plan.held_out.mean():.0%}" if plan.shared else what
@@ -139,7 +152,7 @@ def _opening(table: Table, panel: Panel, plan: Plan) -> str:
     )
 
 
-def _checkpoints(workdir: Path | None, panel: Panel, plan: Plan) -> Resume:
+def _checkpoints(workdir: Path | None, panel: Panel, plan: FitPlan) -> Resume:
     """Keep each trained network under a name that only this same fit looks for."""
     if workdir is None:
         return lambda _, train: train()
@@ -177,19 +190,19 @@ def _notes(
 ) -> list[str]:
     """What the user should know of the fit."""
     forecaster, notes = predictor.forecaster, []
-    calibration, periods = forecaster.calibration, forecaster.design.layout.lag_periods
-    rules = ["the last value", *(f"the value {predictor.length_text(p)} ago" for p in periods)]
-    for variable in np.flatnonzero(calibration.lean >= NOTABLE_LEAN):
+    calibration, periods = forecaster.calibration, forecaster.spec.layout.lag_periods
+    names = ["the last value", *(f"the value {predictor.length_text(p)} ago" for p in periods)]
+    for variable in np.flatnonzero(calibration.shrinkage >= NOTABLE_SHRINKAGE):
         notes.append(
-            f"On held-out rows {rules[calibration.rule[variable]]} beat the model for "
-            f"{quote(predictor.schema.variables[variable])}, so its forecasts lean on that rule, "
-            f"with weight {calibration.lean[variable]:.2f}."
+            f"On held-out rows {names[calibration.baseline[variable]]} beat the model for "
+            f"{quote(predictor.schema.variables[variable])}, so its forecasts are shrunk towards "
+            f"it, with weight {calibration.shrinkage[variable]:.2f}."
         )
     calibrated = predictor.findings.calibrated
     if horizon is not None and horizon > sampling.SLACK * calibrated + 1:
         notes.append(
-            f"The series are too short to check the whole horizon: bands are calibrated only up to "
-            f"{predictor.length_text(calibrated)} ahead."
+            f"The series are too short to check the whole horizon: prediction intervals are "
+            f"calibrated only up to {predictor.length_text(calibrated)} ahead."
         )
     if len(panel.time) < len(whole.time):
         notes.append(

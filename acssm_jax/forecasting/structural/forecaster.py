@@ -1,97 +1,161 @@
-"""The fitted forecaster on panels: from cases to calibrated quantiles."""
+"""The fitted forecaster on panels: from cases to base forecasts, and on to calibrated quantiles."""
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from acssm_jax.forecasting.structural import corrector
-from acssm_jax.forecasting.structural.calibration import Calibration, Candidates
-from acssm_jax.forecasting.structural.controls import Controls
-from acssm_jax.forecasting.structural.drafts import Drafts
-from acssm_jax.forecasting.structural.experts import Experts
-from acssm_jax.forecasting.structural.features import Layout
-from acssm_jax.forecasting.structural.histories import Cases, Histories, Past
-from acssm_jax.series.panel import Panel
+from acssm_jax.forecasting.structural import network
+from acssm_jax.forecasting.structural.calibration import Candidates, ForecastCalibration
+from acssm_jax.forecasting.structural.covariates import CovariateEncoder, SignalState
+from acssm_jax.forecasting.structural.ensemble import Ensemble
+from acssm_jax.forecasting.structural.features import FeatureLayout, features, naive_forecasts
+from acssm_jax.forecasting.structural.histories import Absorbed, Cases, Histories
+from acssm_jax.forecasting.structural.network import NetworkInputs, NetworkSettings
 from acssm_jax.series.perceptron import Perceptron
-from acssm_jax.series.seasons import Seasons
+from acssm_jax.series.ragged import Panel
+from acssm_jax.series.seasonality import Seasons
 
-# A static input further than this many deviations from its mean is read as that far.
-LARGEST_STATIC = 4.0
 # Cases are forecast this many at a time, which bounds the memory of their features.
 CASES_AT_ONCE = 50_000
 
-
-class Statics(NamedTuple):
-    """Standardises the static inputs. A category's column keeps its steps of one."""
-
-    mean: Float[np.ndarray, " static"]
-    spread: Float[np.ndarray, " static"]
-
-    @classmethod
-    def of(cls, panel: Panel) -> Self:
-        """Measure a panel's static inputs."""
-        static = np.ma.masked_invalid(panel.static)
-        is_flag = np.isin(static.filled(0), (0, 1)).all(axis=0)
-        spread = np.where(is_flag, 0.5, static.std(axis=0).filled(0))
-        return cls(static.mean(axis=0).filled(0), np.where(spread > 0, spread, np.inf))
-
-    def apply(self, static: Float[np.ndarray, "series static"]) -> np.ndarray:
-        """Standardise, with the mean for what is missing."""
-        scaled = np.nan_to_num((static - self.mean) / self.spread)
-        return scaled.clip(-LARGEST_STATIC, LARGEST_STATIC)
+ByForecast = Float[np.ndarray, " forecast"]
 
 
-class Design(NamedTuple):
-    """What is derived from a panel's times and inputs, before any value is looked at."""
+class Specification(NamedTuple):
+    """What a forecaster reads of a panel. It is settled before any forecast is made."""
 
     seasons: Seasons
-    controls: Controls
-    statics: Statics
-    layout: Layout
+    covariates: CovariateEncoder
+    layout: FeatureLayout
+    network: NetworkSettings = NetworkSettings()
 
-    def histories(self, panel: Panel, past: Past | None = None) -> Histories:
+    def histories(self, panel: Panel, absorbed: Absorbed | None = None) -> Histories:
         """Prepare a panel for forecasts."""
-        start = None if past is None else (past.held, past.smoothed)
-        signals = self.controls.signals(panel, self.layout.window, start)
-        static, seasonal = self.statics.apply(panel.static), self.seasons.design(panel.calendar)
-        return Histories(panel, signals, static, seasonal, past)
+        start = None if absorbed is None else SignalState(absorbed.held, absorbed.smoothed)
+        signals = self.covariates.signals(panel, self.layout.window, start)
+        static, seasonal = self.covariates.static(panel.static), self.seasons.design(panel.calendar)
+        return Histories(panel, signals, static, seasonal, absorbed)
 
 
-def candidates(drafts: Drafts, networks: tuple[Perceptron, ...]) -> Candidates:
-    """The drafts' quantiles with and without the networks."""
-    consensus = corrector.usual_quantiles(drafts.skew)
-    corrected, zero_chance = consensus, np.zeros(len(consensus))
-    if networks:
-        corrected, zero_chance = corrector.corrected(networks, drafts.examples)
-    zeros = (zero_chance, drafts.zero_edge)
-    return Candidates(drafts.variable, drafts.lead, consensus, corrected, drafts.naive, *zeros)
+class BaseForecasts(NamedTuple):
+    """The ensemble's forecasts, one for each case and variable, as the network receives them."""
+
+    variable: Int[np.ndarray, " forecast"]
+    row: Int[np.ndarray, " forecast"]
+    stop: Int[np.ndarray, " forecast"]
+    # Steps from the series' last value of any variable.
+    lead: ByForecast
+    # The values of this variable that the forecast has seen.
+    seen: Int[np.ndarray, " forecast"]
+    # In the user's units.
+    centre: ByForecast
+    scale: ByForecast
+    # The last value, and then that of a season ago for each period, in scales from the centre.
+    naive: Float[np.ndarray, "forecast baseline"]
+    features: Float[np.ndarray, "forecast feature"]
+    # Of the members, then of the naive forecasts, and last of the value usual in all series.
+    deviation: Float[np.ndarray, "forecast member"]
+    log_weight: Float[np.ndarray, "forecast member"]
+    skew: ByForecast
+    # For an intermittent variable, the value below which it is zero, in scales. Otherwise NaN.
+    zero_edge: ByForecast
+
+    @classmethod
+    def of(
+        cls,
+        ensemble: Ensemble,
+        spec: Specification,
+        histories: Histories,
+        variable: int,
+        cases: Cases,
+    ) -> Self:
+        """Forecast one variable."""
+        members, layout = ensemble.forecast(histories, variable, cases), spec.layout
+        guesses = naive_forecasts(layout, histories, variable, cases)
+        naive = (guesses - members.centre[:, None]) / members.scale[:, None]
+        usual = (layout.usual(variable) - members.centre) / members.scale
+        limit = spec.network.largest_naive_deviation
+        extra = np.nan_to_num(np.column_stack([naive, usual])).clip(-limit, limit)
+        extra_weight = np.full(extra.shape, spec.network.naive_log_weight)
+        edge = 0.5 if ensemble.scales.counts[variable] else 0.0
+        edge = edge if ensemble.scales.intermittent[variable] else np.nan
+        return cls(
+            np.full(len(cases.row), variable),
+            *cases,
+            histories.panel.time[cases.row] - histories.origin(cases),
+            members.seen,
+            members.centre,
+            members.scale,
+            naive,
+            features(layout, histories, variable, cases, members),
+            np.column_stack([members.deviation, extra]).astype(np.float32),
+            np.column_stack([members.log_weight, extra_weight]).astype(np.float32),
+            members.skew,
+            (edge - members.centre) / members.scale,
+        )
+
+    @classmethod
+    def of_each(
+        cls, ensemble: Ensemble, spec: Specification, histories: Histories, cases: list[Cases]
+    ) -> Self:
+        """Forecast each variable's own cases."""
+        parts = [
+            cls.of(ensemble, spec, histories, variable, own) for variable, own in enumerate(cases)
+        ]
+        return cls._make(np.concatenate(field) for field in zip(*parts, strict=True))
+
+    @property
+    def inputs(self) -> NetworkInputs:
+        """The part that the network reads."""
+        return NetworkInputs(self.features, self.deviation, self.log_weight, self.skew)
+
+    def take(self, chosen: Bool[np.ndarray, " forecast"] | Int[np.ndarray, " some"]) -> Self:
+        """Some of the forecasts."""
+        return type(self)._make(field[chosen] for field in self)
+
+    def in_scales(self, values: ByForecast) -> ByForecast:
+        """From the user's units to scales from the centre."""
+        return (values - self.centre) / self.scale
+
+    def in_units(self, quantiles: Float[np.ndarray, "forecast level"]) -> np.ndarray:
+        """The inverse of `in_scales`, for several values of each forecast."""
+        return self.centre[:, None] + self.scale[:, None] * quantiles
+
+    def candidates(self, networks: tuple[Perceptron, ...], settings: NetworkSettings) -> Candidates:
+        """Their quantiles without the networks, and with them."""
+        base = network.base_quantiles(self.skew, settings)
+        corrected, zero_chance = base, np.zeros(len(base))
+        if networks:
+            corrected, zero_chance = network.corrected(networks, self.inputs, settings)
+        zeros = (zero_chance, self.zero_edge)
+        return Candidates(self.variable, self.lead, base, corrected, self.naive, *zeros)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Forecaster:
-    """Experts, the networks that correct them, and their calibration."""
+class Forecaster(NamedTuple):
+    """An ensemble, the networks that correct it, and their calibration."""
 
-    design: Design
-    experts: Experts
+    spec: Specification
+    ensemble: Ensemble
     networks: tuple[Perceptron, ...]
-    calibration: Calibration
+    calibration: ForecastCalibration
+
+    def calibrated(self, base: BaseForecasts) -> Float[np.ndarray, "forecast level"]:
+        """The quantiles at `network.LEVELS`, in scales from the centre."""
+        return self.calibration.apply(base.candidates(self.networks, self.spec.network))
 
     def quantiles(
         self, histories: Histories, variable: int, cases: Cases
     ) -> Float[np.ndarray, "case level"]:
-        """One variable's quantiles at `corrector.LEVELS`, in the user's units.
+        """One variable's quantiles at `network.LEVELS`, in the user's units.
 
         They are NaN for a series that has not shown the variable, if its size could be any.
         """
-        result = np.empty((len(cases.row), len(corrector.LEVELS)))
+        result = np.empty((len(cases.row), len(network.LEVELS)))
         for start in range(0, len(result), CASES_AT_ONCE):
             part = np.arange(start, min(start + CASES_AT_ONCE, len(result)))
-            drafts = Drafts.of(
-                self.experts, self.design.layout, histories, variable, cases.take(part)
-            )
-            found = drafts.in_units(self.calibration.apply(candidates(drafts, self.networks)))
-            found[(drafts.seen == 0) & self.experts.scales.sized[variable]] = np.nan
+            base = BaseForecasts.of(self.ensemble, self.spec, histories, variable, cases.take(part))
+            found = base.in_units(self.calibrated(base))
+            found[(base.seen == 0) & self.ensemble.scales.sized[variable]] = np.nan
             result[part] = found
         return result

@@ -7,35 +7,34 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.core.filter_bank import State
-from acssm_jax.forecasting.structural.controls import Signals
-from acssm_jax.series.panel import Panel
+from acssm_jax.core.filter_bank import BankState
+from acssm_jax.forecasting.structural.covariates import Signals
+from acssm_jax.series.neighbours import Neighbours
+from acssm_jax.series.ragged import Observations, Panel
 
-ByCase = Int[np.ndarray, " case"]
+ByCase = Float[np.ndarray, " case"]
 
 
 class Cases(NamedTuple):
     """Forecasts of a panel's `row` from its series' rows before `stop`, in order of `stop`.
 
-    The row before `stop` has a value, unless the series shows none. Later rows lend only their
-    known inputs.
+    The row before `stop` is the origin. It has a value, unless the series shows none. Later rows
+    lend only their known covariates.
     """
 
-    row: ByCase
-    stop: ByCase
+    row: Int[np.ndarray, " case"]
+    stop: Int[np.ndarray, " case"]
 
     def take(self, chosen: Bool[np.ndarray, " case"] | Int[np.ndarray, " some"]) -> "Cases":
         """Some of the cases."""
         return Cases(self.row[chosen], self.stop[chosen])
 
 
-class Past(NamedTuple):
-    """What a stream keeps of the rows that the filters have taken in, for each series.
+class Absorbed(NamedTuple):
+    """What a stream keeps of the rows that the filters have taken in, for each series."""
 
-    The panel's first `absorbed` rows are among those, and are there only to be looked up.
-    """
-
-    absorbed: Int[np.ndarray, " series"]
+    # How many of the panel's first rows are among those, and are there only to be looked up.
+    rows: Int[np.ndarray, " series"]
     # The time of the first value. Here and below, NaN stands for "none yet".
     start: Float[np.ndarray, " series"]
     seen: Int[np.ndarray, "series variable"]
@@ -43,43 +42,21 @@ class Past(NamedTuple):
     last_time: Float[np.ndarray, "series variable"]
     last_value: Float[np.ndarray, "series variable"]
     filters: Float[np.ndarray, "series variable view number filter"]
-    # The known inputs' `Signals` at each series' first row in the panel.
+    # The `SignalState` at each series' first row in the panel.
     held: Float[np.ndarray, "series known"]
     smoothed: Float[np.ndarray, "series 2 scale known"]
 
-    def states(self, variable: int, view: int) -> list[State]:
+    def states(self, variable: int, view: int) -> list[BankState]:
         """Each series' filters for a variable in a view."""
         pairs = zip(self.filters[:, variable, view], self.seen[:, variable], strict=True)
-        return [State.unpacked(numbers, started=count > 0) for numbers, count in pairs]
+        return [BankState.unpacked(numbers, started=count > 0) for numbers, count in pairs]
 
 
-class Neighbours(NamedTuple):
-    """The observations on either side of some cells, and how far off they are. NaN for none."""
-
-    since: Float[np.ndarray, "*cell"]
-    before: Float[np.ndarray, "*cell"]
-    until: Float[np.ndarray, "*cell"]
-    after: Float[np.ndarray, "*cell"]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Track:
-    """One variable's observations in a panel. Arrays end in a NaN, which the index -1 finds."""
-
-    rows: Int[np.ndarray, " observation"]
-    offsets: Int[np.ndarray, " series+1"]
-    owner: Int[np.ndarray, " observation"]
-    time: Float[np.ndarray, " observation+1"]
-    value: Float[np.ndarray, " observation+1"]
-
-    def before(self, row: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-        """The number of observations before each flat row."""
-        return np.searchsorted(self.rows, row)
-
-    @functools.cached_property
-    def keys(self) -> np.ndarray:
-        """Complex numbers that sort by series, then by time."""
-        return self.owner + 1j * self.time[:-1]
+def look_up(values: Float[np.ndarray, " n"], index: Int[np.ndarray, "*shape"]) -> np.ndarray:
+    """The values at some indices, and NaN where an index is -1."""
+    if not len(values):
+        return np.full(index.shape, np.nan)
+    return np.where(index < 0, np.nan, values[index])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,8 +67,9 @@ class Histories:
     signals: Signals
     # Standardised, with zero for missing.
     static: Float[np.ndarray, "series static"]
+    # The seasons' sines and cosines.
     seasonal: Float[np.ndarray, "row coefficient"]
-    past: Past | None
+    absorbed: Absorbed | None
 
     @functools.cached_property
     def basis(self) -> Float[np.ndarray, "row signal known"]:
@@ -99,15 +77,9 @@ class Histories:
         return self.signals.basis()
 
     @functools.cached_property
-    def tracks(self) -> list[Track]:
-        """Each variable's observations."""
-        tracks, panel = [], self.panel
-        for column in panel.values.T:
-            rows = np.flatnonzero(~np.isnan(column))
-            offsets = np.searchsorted(rows, panel.offsets)
-            time, value = np.append(panel.time[rows], np.nan), np.append(column[rows], np.nan)
-            tracks.append(Track(rows, offsets, panel.owner[rows], time, value))
-        return tracks
+    def observations(self) -> list[Observations]:
+        """Each variable's."""
+        return [Observations.of(self.panel, column) for column in self.panel.values.T]
 
     @functools.cached_property
     def start(self) -> Float[np.ndarray, " series"]:
@@ -115,44 +87,59 @@ class Histories:
         panel = self.panel
         start = np.full(len(panel), np.nan)
         start[panel.owner[panel.valued[::-1]]] = panel.time[panel.valued[::-1]]
-        return start if self.past is None else np.fmin(start, self.past.start)
+        return start if self.absorbed is None else np.fmin(start, self.absorbed.start)
+
+    @property
+    def first_new_row(self) -> Int[np.ndarray, " series"]:
+        """Each series' first flat row that the filters have not taken in."""
+        return self.panel.offsets[:-1] + (0 if self.absorbed is None else self.absorbed.rows)
 
     def first_size(self, variable: int) -> tuple[Float[np.ndarray, " series"], np.ndarray]:
         """The size of each series' first value that is not zero, or NaN; and the row it is in."""
-        track = self.tracks[variable]
+        observed = self.observations[variable]
         size, row = np.full(len(self.panel), np.nan), self.panel.offsets[1:].copy()
-        backwards = np.flatnonzero(track.value[:-1])[::-1]
-        size[track.owner[backwards]] = abs(track.value[backwards])
-        row[track.owner[backwards]] = track.rows[backwards]
-        if self.past is not None:
-            earlier = ~np.isnan(self.past.first_size[:, variable])
-            size[earlier], row[earlier] = self.past.first_size[earlier, variable], -1
+        backwards = np.flatnonzero(observed.values)[::-1]
+        size[observed.owner[backwards]] = abs(observed.values[backwards])
+        row[observed.owner[backwards]] = observed.rows[backwards]
+        if self.absorbed is not None:
+            earlier = ~np.isnan(self.absorbed.first_size[:, variable])
+            size[earlier], row[earlier] = self.absorbed.first_size[earlier, variable], -1
         return size, row
+
+    def seen(self, variable: int, cases: Cases) -> tuple[Int[np.ndarray, " case"], ByCase]:
+        """How many values each case has seen, and the time from the last of them to its target."""
+        observed, series = self.observations[variable], self.panel.owner[cases.row]
+        stop = observed.count_before(cases.stop)
+        count = stop - observed.count_before(self.first_new_row)[series]
+        last = look_up(observed.time, np.where(count > 0, stop - 1, -1))
+        if self.absorbed is not None:
+            count = count + self.absorbed.seen[series, variable]
+            last = np.fmax(last, self.absorbed.last_time[series, variable])
+        return count, np.nan_to_num(self.panel.time[cases.row] - last)
 
     def neighbours(
         self, variable: int, series: Int[np.ndarray, " n"], time: Float[np.ndarray, " n"]
     ) -> Neighbours:
         """A variable's last observation up to each time, and its first one after that."""
-        track = self.tracks[variable]
-        after = np.searchsorted(track.keys, series + 1j * time, side="right")
-        before = np.where(after > track.offsets[series], after - 1, -1)
-        after = np.where(after < track.offsets[series + 1], after, -1)
-        earlier = np.array([track.time[before], track.value[before]])
-        if (past := self.past) is not None:
-            absorbed = [past.last_time[series, variable], past.last_value[series, variable]]
-            earlier = np.where(before < 0, absorbed, earlier)
-        return Neighbours(
-            time - earlier[0], earlier[1], track.time[after] - time, track.value[after]
-        )
+        observed = self.observations[variable]
+        after = observed.rows_through(series, time)
+        before = np.where(after > observed.offsets[series], after - 1, -1)
+        after = np.where(after < observed.offsets[series + 1], after, -1)
+        last_time, last_value = look_up(observed.time, before), look_up(observed.values, before)
+        if (absorbed := self.absorbed) is not None:
+            last_time = np.where(before < 0, absorbed.last_time[series, variable], last_time)
+            last_value = np.where(before < 0, absorbed.last_value[series, variable], last_value)
+        until = look_up(observed.time, after) - time
+        return Neighbours(time - last_time, last_value, until, look_up(observed.values, after))
 
-    def window_start(self, cases: Cases, rows: int) -> ByCase:
+    def window_start(self, cases: Cases, rows: int) -> Int[np.ndarray, " case"]:
         """The first flat row of the window that holds the last `rows` rows with a value."""
         panel = self.panel
         position = np.searchsorted(panel.valued, cases.stop) - rows
         first = np.append(panel.valued, 0)[np.maximum(position, -1)]
         return np.maximum(first, panel.offsets[panel.owner[cases.row]])
 
-    def origin(self, cases: Cases) -> Float[np.ndarray, " case"]:
+    def origin(self, cases: Cases) -> ByCase:
         """The time of each case's last value, or of the case itself if there is none."""
         panel = self.panel
         shows_some = cases.stop > panel.offsets[panel.owner[cases.row]]

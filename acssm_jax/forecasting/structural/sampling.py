@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from acssm_jax.forecasting.structural.histories import Cases
-from acssm_jax.series.panel import Panel
+from acssm_jax.series.ragged import Panel
 
 # A fit reads at most this many values, from at least this many series.
 MOST_VALUES, FEWEST_SERIES = 1_000_000, 100
@@ -29,7 +29,7 @@ SLACK = 1.03
 
 
 def row_weight(panel: Panel) -> float:
-    """The memory that a row takes, relative to one with few known inputs or none."""
+    """The memory that a row takes, relative to one with few covariates or none."""
     return max(panel.known.shape[1] / FEW_KNOWN, 1)
 
 
@@ -45,7 +45,7 @@ def manageable(panel: Panel, rng: np.random.Generator) -> Panel:
     series = np.sort(rng.permutation(usable)[:count])
     kept = np.ceil(panel.lengths[series] * min(MOST_VALUES / sizes[series].sum(), 1)).astype(int)
     stops = panel.offsets[series + 1]
-    return panel.stretches(series, stops - kept, stops)
+    return panel.windows(stops - kept, stops, series)
 
 
 def spans(panel: Panel) -> np.ndarray:

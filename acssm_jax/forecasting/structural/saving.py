@@ -1,66 +1,198 @@
-"""The model's parts as plain arrays with names such as `seasons/periods`."""
+"""The keys under which a structural model is saved, and what earlier formats imply.
 
-from typing import Any
+A field may be renamed, and its key never is. `forecasting/saved.py` has the rules.
+"""
+
+from typing import Any, Final
 
 import numpy as np
 
 from acssm_jax.core.filter_bank import Bank
-from acssm_jax.forecasting.structural.calibration import Calibration
-from acssm_jax.forecasting.structural.controls import Controls
-from acssm_jax.forecasting.structural.experts import Experts, Pooled
-from acssm_jax.forecasting.structural.features import Layout
-from acssm_jax.forecasting.structural.forecaster import Design, Forecaster, Statics
+from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.imputation import Imputer
+from acssm_jax.forecasting.inputs import Clock
+from acssm_jax.forecasting.outcomes import OutcomeModel
+from acssm_jax.forecasting.predictor import Saved
+from acssm_jax.forecasting.saved import Arrays, Part, prefixed, under
+from acssm_jax.forecasting.structural.calibration import CalibrationSettings, ForecastCalibration
+from acssm_jax.forecasting.structural.covariates import CovariateEncoder, CovariateSettings
+from acssm_jax.forecasting.structural.effects import Effects, EffectSettings
+from acssm_jax.forecasting.structural.ensemble import Ensemble, EnsembleSettings, PooledErrors
+from acssm_jax.forecasting.structural.features import FeatureLayout, FeatureSettings
+from acssm_jax.forecasting.structural.filters import Filters
+from acssm_jax.forecasting.structural.forecaster import Forecaster, Specification
+from acssm_jax.forecasting.structural.model import Findings, StructuralModel
+from acssm_jax.forecasting.structural.network import NetworkSettings
 from acssm_jax.forecasting.structural.scales import Scales
 from acssm_jax.series.perceptron import Perceptron
-from acssm_jax.series.seasons import Seasons
+from acssm_jax.series.seasonality import Seasons
+from acssm_jax.stats.copula import Copula
+from acssm_jax.tables import Schema
 
-Arrays = dict[str, np.ndarray]
-DESIGN_PARTS = {"seasons": Seasons, "controls": Controls, "statics": Statics, "layout": Layout}
-EXPERT_PARTS = {"bank": Bank, "scales": Scales, "pooled": Pooled}
+# The settings that format 2 lacks, as they were in its release.
+FORMAT_2: Final = {
+    "controls/lags": (1, 2, 3),
+    "controls/lag_tolerance": 0.25,
+    "controls/largest_static": 4.0,
+    "effects/most_gains": 6,
+    "ensemble/pooled_evidence": 10.0,
+    "ensemble/pooled_scale": 3.0,
+    "ensemble/common_scale": 20.0,
+    "ensemble/least_pooled_share": 0.02,
+    "ensemble/least_error": 1e-9,
+    "ensemble/least_count_error": 0.25,
+    "ensemble/largest_deviation": 6.0,
+    "ensemble/largest_log_error": 1.5,
+    "ensemble/least_log_weight": -8.0,
+    "layout/last_values": 6,
+    "layout/mean_spans": (4, 12, 32),
+    "layout/least_change": 0.01,
+    "layout/seasonal_lags": 4,
+    "layout/seasonal_tolerance": 0.51,
+    "layout/longest_window": 1400,
+    "layout/few_others": 10,
+    "layout/most_known": 24,
+    "layout/phase_harmonics": (1, 2, 3),
+    "layout/long_history": 16,
+    "layout/usual_growth": 0.003,
+    "head/base_width": 1.13,
+    "head/base_tails": 0.055,
+    "head/largest_skew": 0.3,
+    "head/least_skew_factor": 0.5,
+    "head/largest_log_factor": 6.0,
+    "head/naive_log_weight": -4.0,
+    "head/largest_naive_deviation": 12.0,
+    "calibration/lead_ratio": 3.0,
+    "calibration/least_weight_for_zeros": 0.4,
+    "calibration/largest_zero_share": 0.9,
+}
+
+# fmt: off
+COVARIATES = Part(
+    CovariateEncoder, "", rest="controls/rest", spread="controls/spread", bends="controls/bends",
+    time_scales="controls/time_scales", static_mean="statics/mean", static_spread="statics/spread",
+    settings=Part(
+        CovariateSettings, "controls", lags="lags", lag_tolerance="lag_tolerance",
+        largest_static="largest_static",
+    ),
+)
+LAYOUT = Part(
+    FeatureLayout, "layout", periods="periods", window="window", horizon="horizon",
+    reads_age="reads_age", knee="knee", centre="centre", spread="spread", others="others",
+    settings=Part(
+        FeatureSettings, "layout", last_values="last_values", mean_spans="mean_spans",
+        least_change="least_change", seasonal_lags="seasonal_lags",
+        seasonal_tolerance="seasonal_tolerance", longest_window="longest_window",
+        few_others="few_others", most_known="most_known", phase_harmonics="phase_harmonics",
+        long_history="long_history", usual_growth="usual_growth",
+    ),
+)
+SPECIFICATION = Part(
+    Specification, "", covariates=COVARIATES, layout=LAYOUT,
+    seasons=Part(Seasons, "seasons", periods="periods", period_of="period_of", order="order"),
+    network=Part(
+        NetworkSettings, "head", base_width="base_width", base_tails="base_tails",
+        largest_skew="largest_skew", least_skew_factor="least_skew_factor",
+        largest_log_factor="largest_log_factor", naive_log_weight="naive_log_weight",
+        largest_naive_deviation="largest_naive_deviation",
+    ),
+)
+EFFECTS = Part(
+    Effects, "pooled", coefficients="coefficients", error="response_error",
+    settings=Part(EffectSettings, "effects", most_gains="most_gains"),
+)
+FILTERS = Part(
+    Filters, "", first_variance="first_variance", effects=EFFECTS,
+    bank=Part(
+        Bank, "bank", level_diffusion="level_diffusion", slope_diffusion="slope_diffusion",
+        slope_rate="slope_rate", memory_variance="memory_variance", memory_rate="memory_rate",
+        noise_variance="noise_variance", outlier_threshold="outlier_threshold",
+        discount="discount", coefficient_diffusion="coefficient_diffusion",
+    ),
+    scales=Part(
+        Scales, "scales", sized="sized", comparable="comparable", unit="unit", knee="knee",
+        counts="counts", intermittent="intermittent",
+    ),
+)
+ENSEMBLE = Part(
+    Ensemble, "pooled", filters=FILTERS, tempering="tempering", bias="bias",
+    pooled=Part(
+        PooledErrors, "pooled", log_error="log_error", log_width="log_width", level="level",
+        level_error="level_error",
+    ),
+    settings=Part(
+        EnsembleSettings, "ensemble", pooled_evidence="pooled_evidence",
+        pooled_scale="pooled_scale", common_scale="common_scale",
+        least_pooled_share="least_pooled_share", least_error="least_error",
+        least_count_error="least_count_error", largest_deviation="largest_deviation",
+        largest_log_error="largest_log_error", least_log_weight="least_log_weight",
+    ),
+)
+CALIBRATION = Part(
+    ForecastCalibration, "calibration", blend_weight="trust", baseline="rule", shrinkage="lean",
+    by_lead="by_lead", by_variable="by_variable",
+    settings=Part(
+        CalibrationSettings, "calibration", lead_ratio="lead_ratio",
+        least_weight_for_zeros="least_weight_for_zeros", largest_zero_share="largest_zero_share",
+    ),
+)
+# The model's fields that are named tuples.
+PARTS: dict[str, Part] = {
+    "clock": Part(Clock, "clock", origin="origin", step="step", in_months="in_months"),
+    "constraints": Part(
+        Constraints, "rules", never_negative="never_negative", integer="counts",
+        running_total="running_total", fixed="fixed", allowed="levels",
+    ),
+    "findings": Part(
+        Findings, "findings", shared="shared", calibrated="calibrated", quantiles="quantiles"
+    ),
+    "copula": Part(Copula, "copula", shapes="shapes", mixing="mixing", reversion="reversion"),
+}
+# fmt: on
 
 
-def to_arrays(name: str, part: Any) -> Arrays:
-    """A named tuple's fields, each an array or a number."""
-    return {f"{name}/{field}": np.asarray(value) for field, value in part._asdict().items()}
+def to_saved(model: StructuralModel) -> Saved:
+    """Everything, as JSON content and plain arrays."""
+    content: dict[str, Any] = {"schema": model.schema.to_json(), "scores": model.scores}
+    arrays = _forecaster_arrays(model.forecaster)
+    for field, part in PARTS.items():
+        arrays |= part.to_arrays(getattr(model, field))
+    for key, own in (("filler", model.imputer), ("outcome", model.outcome_model)):
+        if own is not None:
+            content[key], own_arrays = own.to_saved()
+            arrays |= prefixed(key, own_arrays)
+    return content, arrays
 
 
-def from_arrays(name: str, kind: Any, arrays: Arrays) -> Any:
-    """The inverse of `to_arrays`."""
-    fields = (arrays[f"{name}/{field}"] for field in kind._fields)
-    return kind._make(field if field.ndim else field.item() for field in fields)
-
-
-def under(name: str, arrays: Arrays) -> Arrays:
-    """The arrays of one part, without its name."""
-    prefix = f"{name}/"
-    return {
-        key.removeprefix(prefix): each for key, each in arrays.items() if key.startswith(prefix)
+def fields_from(content: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """The inverse of `to_saved`, for any format: the fields of a `StructuralModel`."""
+    complete = {key: np.asarray(value) for key, value in FORMAT_2.items()} | arrays
+    outcome = None
+    if "outcome" in content:
+        outcome = OutcomeModel.from_saved(content["outcome"], under("outcome", arrays))
+    return {field: part.from_arrays(complete) for field, part in PARTS.items()} | {
+        "schema": Schema.from_json(content["schema"]),
+        "forecaster": _forecaster_from(complete),
+        "imputer": Imputer.from_saved(content["filler"], under("filler", arrays)),
+        "outcome_model": outcome,
+        "scores": content["scores"],
     }
 
 
-def forecaster_arrays(forecaster: Forecaster) -> Arrays:
-    """All of a forecaster."""
-    arrays = to_arrays("calibration", forecaster.calibration)
-    arrays["first_variance"] = forecaster.experts.first_variance
+def _forecaster_arrays(forecaster: Forecaster) -> Arrays:
+    arrays = SPECIFICATION.to_arrays(forecaster.spec) | ENSEMBLE.to_arrays(forecaster.ensemble)
+    arrays |= CALIBRATION.to_arrays(forecaster.calibration)
     arrays["networks"] = np.array(len(forecaster.networks))
-    for whole, parts in ((forecaster.design, DESIGN_PARTS), (forecaster.experts, EXPERT_PARTS)):
-        for name in parts:
-            arrays |= to_arrays(name, getattr(whole, name))
     for index, network in enumerate(forecaster.networks):
         arrays |= network.to_arrays(f"network{index}")
     return arrays
 
 
-def forecaster_from(arrays: Arrays) -> Forecaster:
-    """The inverse of `forecaster_arrays`."""
-    design, experts = (
-        {name: from_arrays(name, kind, arrays) for name, kind in parts.items()}
-        for parts in (DESIGN_PARTS, EXPERT_PARTS)
-    )
+def _forecaster_from(arrays: Arrays) -> Forecaster:
     indices = range(int(arrays["networks"]))
     return Forecaster(
-        Design(**design),
-        Experts(first_variance=arrays["first_variance"], **experts),
+        SPECIFICATION.from_arrays(arrays),
+        ENSEMBLE.from_arrays(arrays),
         tuple(Perceptron.from_arrays(arrays, f"network{index}") for index in indices),
-        from_arrays("calibration", Calibration, arrays),
+        CALIBRATION.from_arrays(arrays),
     )

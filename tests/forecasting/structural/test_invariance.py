@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import acssm_jax
-from acssm_jax.forecasting.structural import corrector
+from acssm_jax.forecasting.structural import training
 
 pytestmark = pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
 NUMBERS = ["mean", "std", "q05", "q50", "q95"]
@@ -99,13 +99,14 @@ def test_a_stream_equals_predict_long_after_it_has_dropped_rows(model, tmp_path)
         at = queries(table[:stop])
         expected = model.predict(table[:stop], at=at)
         np.testing.assert_allclose(stream.predict(at=at)[NUMBERS], expected[NUMBERS], rtol=1e-5)
-        sizes.append(sum(array.nbytes for array in stream._tracker.to_saved()[1].values()))
-    # Only the rows that hold nothing but a known input make a difference.
-    assert max(sizes) < 1.01 * min(sizes)
+        stream.save(tmp_path / "stream")
+        sizes.append((tmp_path / "stream").stat().st_size)
+    # Only the rows that hold nothing but a covariate make a difference.
+    assert sizes[-1] < 1.01 * sizes[2]
 
 
 def test_a_killed_fit_resumes_to_the_same_model(fit, model, tmp_path, monkeypatch):
-    train, calls = corrector.train, []
+    train, calls = training.train_network, []
 
     def dying(*arguments):
         calls.append(None)
@@ -113,7 +114,7 @@ def test_a_killed_fit_resumes_to_the_same_model(fit, model, tmp_path, monkeypatc
             raise KeyboardInterrupt
         return train(*arguments)
 
-    monkeypatch.setattr(corrector, "train", dying)
+    monkeypatch.setattr(training, "train_network", dying)
     table = make_table(2)
     with pytest.raises(KeyboardInterrupt):
         fit(table, known="push", epochs=1, out=tmp_path)

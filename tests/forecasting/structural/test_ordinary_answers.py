@@ -33,7 +33,7 @@ def test_growth_goes_on_and_its_season_grows_with_it(fit, long_table):
     seen = truth[:144] * np.random.default_rng(0).lognormal(0, 0.02, 144)
     table = long_table(pd.date_range("2010-01-01", periods=144, freq="MS"), riders=seen)
     model = fit(table)
-    with pytest.warns(TableWarning, match="further ahead than the bands were calibrated"):
+    with pytest.warns(TableWarning, match="further ahead than the prediction intervals"):
         ahead = model.forecast(table, horizon="5y")
     assert ahead["q50"][:12].mean() == pytest.approx(truth[144:156].mean(), rel=0.02)
     np.testing.assert_allclose(ahead["q50"], truth[144:], rtol=0.1)
@@ -81,7 +81,7 @@ def test_a_history_that_rises_overrules_fixed(fit, long_table):
 
 def test_a_far_horizon_is_warned_of_unless_it_was_calibrated(fit, long_table):
     table = long_table(np.arange(4000), x=np.random.default_rng(0).normal(size=4000))
-    with pytest.warns(TableWarning, match="further ahead than the bands were calibrated"):
+    with pytest.warns(TableWarning, match="further ahead than the prediction intervals"):
         fit(table, epochs=1).forecast(table, horizon=900)
     ahead = fit(table, horizon=900, epochs=1).forecast(table, horizon=850)
     np.testing.assert_allclose(ahead["q95"].mean(), 1.645, rtol=0.15)

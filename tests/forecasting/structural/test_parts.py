@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from acssm_jax.forecasting.structural import corrector, sampling
-from acssm_jax.forecasting.structural.controls import Controls
-from acssm_jax.forecasting.structural.marginals import Marginals
-from acssm_jax.forecasting.structural.weighting import Weighting
-from acssm_jax.series.clock import shares_calendar
-from acssm_jax.series.panel import Panel
-from acssm_jax.series.seasons import find_seasons
+from acssm_jax.forecasting.structural import ensemble, network, sampling
+from acssm_jax.forecasting.structural.covariates import CovariateEncoder
+from acssm_jax.series.ragged import Panel
+from acssm_jax.series.seasonality import find_seasons
+from acssm_jax.series.splits import shares_calendar
 
 
 def panel_of(time, values, known=None):
@@ -23,30 +21,32 @@ def panel_of(time, values, known=None):
 
 def test_the_networks_gradient_is_that_of_its_loss():
     rng = np.random.default_rng(0)
-    outputs = rng.normal(0, 0.3, (6, corrector.OWN_OUTPUTS + 4))
+    outputs = rng.normal(0, 0.3, (6, network.OWN_OUTPUTS + 4))
     given = rng.normal(size=(6, 4)), rng.normal(size=(6, 4)), rng.normal(0, 0.1, 6)
-    targets = corrector.Targets(rng.normal(0, 3, 6), np.arange(6) % 2.0, rng.random(6))
+    given += (network.NetworkSettings(),)
+    targets = network.NetworkTargets(rng.normal(0, 3, 6), np.arange(6) % 2.0, rng.random(6))
 
     def loss(outputs):
         found, limit, levels = (
-            corrector.head(outputs, *given),
-            corrector.SOFT_LIMIT,
-            corrector.LEVELS,
+            network.head(outputs, *given),
+            network.SOFT_LIMIT,
+            network.LEVELS,
         )
         error = np.arcsinh(targets.value[:, None] / limit) - np.arcsinh(found.quantiles / limit)
-        pinball = limit * np.maximum(levels * error, (levels - 1) * error) @ corrector.LEVEL_WEIGHTS
+        pinball = limit * np.maximum(levels * error, (levels - 1) * error) @ network.LEVEL_WEIGHTS
         return targets.importance * (pinball - stats.bernoulli.logpmf(targets.is_zero, found[1]))
 
     nudges = 1e-6 * np.eye(outputs.shape[1])
     expected = np.column_stack([loss(outputs + d) - loss(outputs - d) for d in nudges]) / 2e-6
-    found = corrector.output_gradient(corrector.head(outputs, *given), targets)
+    found = network.output_gradient(network.head(outputs, *given), targets)
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_signals_are_the_sums_and_integrals_that_they_stand_for():
     time, dose = np.array([0, 0.5, 2, 3, 7]), np.array([[2, np.nan, 0, 4, 0], [0, 0, 0, 0, 1]])
-    controls = Controls(np.zeros(1), np.ones(1), np.zeros((0, 1)), np.array([3.0]))
-    signals = controls.signals(panel_of(time, dose, dose), reach=10)
+    panel = panel_of(time, dose, dose)
+    encoder = CovariateEncoder.of(panel)._replace(spread=np.ones(1), time_scales=np.array([3.0]))
+    signals = encoder.signals(panel, reach=10)
     assert signals.held[:, 0].tolist() == [2, 2, 0, 4, 0, 0, 0, 0, 0, 1]
     fading = np.exp((time - 7) / 3)
     as_rate = 2 * (fading[2] - fading[0]) + 4 * (fading[4] - fading[3])
@@ -55,22 +55,13 @@ def test_signals_are_the_sums_and_integrals_that_they_stand_for():
     assert signals.instant[3, :, 0].tolist() == [0, 2, 2]
 
 
-@pytest.mark.parametrize("low", [-np.inf, 0.0])
-def test_moments_are_those_of_a_normal_that_is_cut_off(low):
-    quantiles = 1 + 2 * corrector.NORMAL_SCORES[None]
-    bounds = np.array([[low], [np.inf]])
-    marginals = Marginals(quantiles, *bounds, np.array([False]), np.array([-1]), np.zeros((1, 1)))
-    mean = stats.norm(1, 2).expect(lambda x: max(x, low))
-    std = stats.norm(1, 2).expect(lambda x: (max(x, low) - mean) ** 2) ** 0.5
-    np.testing.assert_allclose(np.ravel(marginals.moments()), [mean, std], rtol=1e-3)
-
-
 def test_stacking_overrules_evidence_that_misleads():
     rng = np.random.default_rng(0)
     errors = rng.normal(size=(2000, 3)) * [5, 1, 5]
     evidence = np.tile([0.0, -8, -8], (2000, 1))
-    assert np.exp(Weighting.fit(errors, evidence, 2000).log_weights(evidence))[0, 1] > 0.85
-    assert np.exp(Weighting.fit(errors, evidence, 0.1).log_weights(evidence))[0, 0] > 0.85
+    for independent, favourite in ((2000, 1), (0.1, 0)):
+        tempering, bias = ensemble.stack(errors, evidence, independent, -8)
+        assert np.exp(ensemble.log_weights(tempering * evidence + bias, -8))[0, favourite] > 0.85
 
 
 def test_held_out_forecasts_lie_after_every_training_row():

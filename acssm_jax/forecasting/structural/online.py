@@ -1,0 +1,209 @@
+"""The state behind a stream: each series' filters, and the last rows that features look up.
+
+The newest row is kept out of the filters, since more values may yet come for its time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from acssm_jax.forecasting.constraints import Violations
+from acssm_jax.forecasting.inputs import as_numbers
+from acssm_jax.forecasting.online import OnlineState, pooled_row
+from acssm_jax.forecasting.predictor import Forecast, QuerySet, Saved
+from acssm_jax.forecasting.saved import Arrays, Part
+from acssm_jax.forecasting.structural.histories import Absorbed, Histories
+from acssm_jax.forecasting.structural.model import StructuralModel
+from acssm_jax.forecasting.structural.scales import VIEWS
+from acssm_jax.series.ragged import Panel, offsets_of
+from acssm_jax.tables import Table
+
+ABSORBED = Part(
+    Absorbed,
+    "",
+    rows="absorbed",
+    start="start",
+    seen="seen",
+    first_size="first_size",
+    last_time="last_time",
+    last_value="last_value",
+    filters="filters",
+    held="held",
+    smoothed="smoothed",
+)
+
+
+class SeriesSummary(NamedTuple):
+    """One series. `absorbed` has no axis of series here."""
+
+    # The table's time, the values and the known covariates.
+    rows: Float[np.ndarray, "row column"]
+    # How many values each of the last row's is the mean of.
+    counts: Int[np.ndarray, " variable"]
+    static: Float[np.ndarray, " static"]
+    # By the rows that the filters have taken in.
+    violated: Bool[np.ndarray, "variable constraint"]
+    absorbed: Absorbed
+
+
+class StructuralOnlineState(OnlineState[SeriesSummary]):
+    """It predicts what the model would from all the rows that it was given."""
+
+    def __init__(self, model: StructuralModel, saved: Saved | None = None) -> None:
+        self._model = model
+        self._variables = len(model.schema.variables)
+        self._kept = max(model.forecaster.spec.layout.window, model.imputer.memory) + 2
+        super().__init__(self._blank(), saved)
+
+    def _blank(self) -> SeriesSummary:
+        forecaster, variables = self._model.forecaster, self._variables
+        covariates, state = forecaster.spec.covariates, forecaster.ensemble.filters.blank_state()
+        known, none = len(covariates.rest), np.full(variables, np.nan)
+        absorbed = Absorbed(
+            rows=np.array(0),
+            start=np.array(np.nan),
+            seen=np.zeros(variables, int),
+            first_size=none,
+            last_time=none,
+            last_value=none,
+            filters=np.tile(state.packed(), (variables, len(VIEWS), 1, 1)),
+            held=np.full(known, np.nan),
+            smoothed=np.full((2, len(covariates.time_scales), known), np.nan),
+        )
+        return SeriesSummary(
+            np.zeros((0, 1 + variables + known)),
+            np.zeros(variables, int),
+            np.full(len(covariates.static_mean), np.nan),
+            np.zeros_like(self._model.constraints.learned),
+            absorbed,
+        )
+
+    def time_of(self, summary: SeriesSummary) -> float:
+        """The time of a summary's last row, or -inf."""
+        return float(summary.rows[-1, 0]) if len(summary.rows) else -np.inf
+
+    def update(self, table: Table) -> None:
+        """Take in rows at or after each series' last time."""
+        schema = self._model.schema
+        rows = np.column_stack([table.time, table.values, as_numbers(schema.known, table.known)])
+        informative = ~np.isnan(rows[:, 1:]).all(axis=1)
+        static, summaries = as_numbers(schema.static, table.static), []
+        for index, key in enumerate(table.keys):
+            summary = self.series.get(key, self.blank)
+            given = np.where(np.isnan(static[index]), summary.static, static[index])
+            new = table.offsets[index] + np.flatnonzero(informative[table.rows(index)])
+            summary = summary._replace(static=given)
+            summaries.append(_appended(summary, rows[new], table.counts[new]))
+        self.series.update(zip(table.keys, self._advanced(summaries), strict=True))
+
+    def forecast(self, queries: QuerySet) -> Forecast:
+        """Predict series that the state has, at or after their last times."""
+        summaries = [self.series[key] for key in queries.table.keys]
+        panel, absorbed = self._panel(summaries)
+        violated = self._violations(summaries, panel, absorbed)
+        return self._model.forecast_panel(panel, absorbed, violated, queries, None)
+
+    def _panel(self, summaries: list[SeriesSummary]) -> tuple[Panel, Absorbed]:
+        rows = np.concatenate([summary.rows for summary in summaries])
+        time, values, known = np.split(rows, [1, 1 + self._variables], axis=1)
+        panel = Panel(
+            offsets_of(np.array([len(summary.rows) for summary in summaries])),
+            *self._model.clock.read(self._model.schema, time[:, 0]),
+            values,
+            known,
+            np.array([summary.static for summary in summaries]),
+        )
+        return panel, _stacked(summaries)
+
+    def _violations(
+        self, summaries: list[SeriesSummary], panel: Panel, absorbed: Absorbed
+    ) -> Violations:
+        new = panel.keep(panel.position >= absorbed.rows[panel.owner])
+        found = self._model.constraints.violations(new.values, new.offsets, absorbed.last_value)
+        return found | np.array([summary.violated for summary in summaries])
+
+    def _advanced(self, summaries: list[SeriesSummary]) -> list[SeriesSummary]:
+        """Let the filters take in all but each series' last row, and drop rows that are too old."""
+        panel, before = self._panel(summaries)
+        settled = panel.keep(panel.position < panel.lengths[panel.owner] - 1)
+        histories = self._model.forecaster.spec.histories(settled, before)
+        violated = self._violations(summaries, settled, before)
+        after, results = self._absorbed(histories, before), []
+        for index, summary in enumerate(summaries):
+            own = Absorbed._make(field[index].copy() for field in after)
+            values = summary.rows[:, 1 : 1 + self._variables]
+            valued = np.flatnonzero(~np.isnan(values).all(axis=1))
+            dropped = valued[-self._kept] if len(valued) >= self._kept else 0
+            if dropped:
+                row = settled.offsets[index] + dropped
+                held, smoothed = histories.signals.held[row], histories.signals.smoothed[row]
+                own = own._replace(held=held.copy(), smoothed=smoothed.copy())
+            own = own._replace(rows=own.rows - dropped)
+            rows = summary.rows[dropped:].copy()
+            results.append(
+                summary._replace(rows=rows, violated=violated[index].copy(), absorbed=own)
+            )
+        return results
+
+    def _absorbed(self, histories: Histories, before: Absorbed) -> Absorbed:
+        """The summary once the filters have taken in all rows of `histories`."""
+        filters = self._model.forecaster.ensemble.filters
+        after = Absorbed._make(field.copy() for field in before)
+        for variable, observed in enumerate(histories.observations):
+            for view in VIEWS:
+                states = filters.states_after(histories, variable, view)
+                after.filters[:, variable, view] = [state.packed() for state in states]
+            new = observed.offsets[1:] - observed.count_before(histories.first_new_row)
+            last = observed.offsets[1:][new > 0] - 1
+            after.seen[:, variable] += new
+            after.first_size[:, variable] = histories.first_size(variable)[0]
+            after.last_time[new > 0, variable] = observed.time[last]
+            after.last_value[new > 0, variable] = observed.values[last]
+        return after._replace(rows=histories.panel.lengths, start=histories.start)
+
+    def pack(self, summaries: list[SeriesSummary]) -> Arrays:
+        """Each field of the summaries, over all series."""
+        return ABSORBED.to_arrays(_stacked(summaries)) | {
+            "rows": np.concatenate([summary.rows for summary in summaries]),
+            "lengths": np.array([len(summary.rows) for summary in summaries]),
+            "counts": np.array([summary.counts for summary in summaries]),
+            "static": np.array([summary.static for summary in summaries]),
+            "broken": np.array([summary.violated for summary in summaries]),
+        }
+
+    def unpack(self, arrays: Arrays, count: int) -> list[SeriesSummary]:
+        """The inverse of `pack`. Format 1 padded each series' rows with rows of NaN."""
+        rows = np.split(arrays["rows"], np.cumsum(arrays["lengths"]))
+        absorbed = ABSORBED.from_arrays(arrays)
+        return [
+            SeriesSummary(
+                rows[index][~np.isnan(rows[index][:, 0])],
+                arrays["counts"][index],
+                arrays["static"][index],
+                arrays["broken"][index],
+                Absorbed._make(field[index] for field in absorbed),
+            )
+            for index in range(count)
+        ]
+
+
+def _stacked(summaries: list[SeriesSummary]) -> Absorbed:
+    fields = zip(*(summary.absorbed for summary in summaries), strict=True)
+    return Absorbed._make(np.array(field) for field in fields)
+
+
+def _appended(
+    summary: SeriesSummary,
+    rows: Float[np.ndarray, "row column"],
+    counts: Int[np.ndarray, "row variable"],
+) -> SeriesSummary:
+    """With further rows. Values at the last row's own time are averaged into it, as on reading."""
+    if not len(rows):
+        return summary
+    old, values = summary.rows, slice(1, 1 + len(summary.counts))
+    if len(old) and rows[0, 0] == old[-1, 0]:
+        mean, counts[0] = pooled_row(old[-1, values], summary.counts, rows[0, values], counts[0])
+        rows[0] = np.where(np.isnan(rows[0]), old[-1], rows[0])
+        rows[0, values], old = mean, old[:-1]
+    return summary._replace(rows=np.vstack([old, rows]), counts=counts[-1].copy())
