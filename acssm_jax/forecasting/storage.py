@@ -19,6 +19,7 @@ import numpy as np
 
 from acssm_jax.errors import InputError
 from acssm_jax.files import locked, replacing, write_json
+from acssm_jax.forecasting.bounds import within_bounds
 from acssm_jax.forecasting.predictor import Predictor, Saved
 
 FORMAT_VERSION = 3
@@ -169,4 +170,4 @@ def load_predictor(folder: Path) -> Predictor:
         raise damaged(folder, f"{INDEX} is incomplete ({error})") from None
     saved = content.get("fingerprint") or _fingerprint_of(predictor, arrays)
     object.__setattr__(predictor, "fingerprint", saved)
-    return predictor
+    return within_bounds(predictor)

@@ -10,6 +10,7 @@ import numpy as np
 
 from acssm_jax.errors import InputError
 from acssm_jax.files import replacing
+from acssm_jax.forecasting.bounds import score_tasks
 from acssm_jax.forecasting.constraints import Constraints
 from acssm_jax.forecasting.imputation import fit_imputer
 from acssm_jax.forecasting.inputs import Clock, as_panel
@@ -28,7 +29,6 @@ from acssm_jax.series.ragged import Panel
 from acssm_jax.series.seasonality import find_seasons
 from acssm_jax.series.splits import shares_calendar
 from acssm_jax.stats.copula import Copula
-from acssm_jax.stats.metrics import summarise
 from acssm_jax.stats.quantiles import normal_scores
 from acssm_jax.tables import Table
 from acssm_jax.tables.report import plural, quote
@@ -105,7 +105,7 @@ def fit_structural(
         copula,
         imputer,
         None if outcome is None else outcome[0],
-        summarise(schema.variables, tasks),
+        score_tasks(schema, tasks),
     )
     extras = {"notes": _notes(predictor, whole, panel, steps), "outcome": outcome and outcome[1]}
     scores = predictor.scores | {name: each for name, each in extras.items() if each}

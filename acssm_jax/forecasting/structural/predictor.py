@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from acssm_jax.errors import InputError
+from acssm_jax.forecasting.bounds import score_tasks
 from acssm_jax.forecasting.constraints import Constraints
 from acssm_jax.forecasting.inputs import as_panel
 from acssm_jax.forecasting.predictor import QuerySet, Saved
@@ -18,7 +19,7 @@ from acssm_jax.forecasting.structural.network import KNOTS, Quantiles
 from acssm_jax.forecasting.structural.online import StructuralOnlineState
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import offsets_of
-from acssm_jax.stats.metrics import Scored, summarise
+from acssm_jax.stats.metrics import Scored
 from acssm_jax.tables import Table
 from acssm_jax.tables.report import plural, quote_all
 
@@ -67,7 +68,7 @@ class StructuralPredictor(StructuralModel):
             "forecast": scored_forecasts(histories, self.constraints, base, quantiles),
             "impute": constrained_imputations(self.imputer.score(panel, 0), self.constraints),
         }
-        return summarise(self.schema.variables, tasks)
+        return score_tasks(self.schema, tasks)
 
     def outcome(self, history: Table) -> Any:
         """Each series' outcome, from its rows so far."""
