@@ -33,13 +33,29 @@ class NotebookFigure(Figure):
         return picture.getvalue()
 
 
-def _axis(schema: Schema, time: Float[np.ndarray, " row"]) -> np.ndarray:
+def time_axis(schema: Schema, time: Float[np.ndarray, " row"]) -> np.ndarray:
+    """Times as an axis shows them: dates by the local clock, or the user's own numbers."""
     if schema.time.kind == "date":
         return local_times(schema, time)
     return time + float(schema.time.origin)
 
 
-def _label(text: str) -> str:
+def tick_times(axes: Axes, schema: Schema) -> None:
+    """Give an axis of dates a few short ticks."""
+    if schema.time.kind == "date":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
+def time_label(schema: Schema) -> str:
+    """What the axis of times is called."""
+    return short_label(", ".join(schema.columns.time)) + " (seconds)" * (
+        schema.time.kind == "duration"
+    )
+
+
+def short_label(text: str) -> str:
+    """A user's name for something, cut to fit a picture."""
     return printable(text if len(text) <= 40 else text[:37] + "...")
 
 
@@ -66,7 +82,7 @@ def _panel(
     start = min(time[0] - reach, past[max(before - 20, 0)])
     rows = (past >= start) & (past <= time[-1] + reach)
 
-    x, style = _axis(schema, time), {"color": "C0", "marker": "_" * (len(time) < 3)}
+    x, style = time_axis(schema, time), {"color": "C0", "marker": "_" * (len(time) < 3)}
     low, median, high = quantiles.T
     axes.fill_between(
         x, low, high, color="C0", alpha=0.22, lw=4 * (len(time) < 2), label="90% interval"
@@ -74,10 +90,8 @@ def _panel(
     for index, path in enumerate(paths[:PATHS]):
         axes.plot(x, path, color="C1", lw=0.6, alpha=0.7, label=None if index else "sample paths")
     axes.plot(x, median, lw=1.8, label="median", **style)  # type: ignore[arg-type]
-    axes.plot(_axis(schema, past[rows]), values[rows], ".k", ms=3.5, label="observed")
-    if schema.time.kind == "date":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    axes.plot(time_axis(schema, past[rows]), values[rows], ".k", ms=3.5, label="observed")
+    tick_times(axes, schema)
 
 
 def draw(
@@ -99,10 +113,9 @@ def draw(
             own, output = queries.series == column, outputs[row]
             found = queries.time[own], quantiles[own, output], paths[:, own, output]
             _panel(axes, schema, _observed(history, owners[column], output), *found)
-            grid[0, column].set_title(_label(", ".join(keys[column])))
-            grid[row, 0].set_ylabel(_label(names[outputs[row]]))
-        label = _label(", ".join(schema.columns.time))
-        label += " (seconds)" * (schema.time.kind == "duration")
+            grid[0, column].set_title(short_label(", ".join(keys[column])))
+            grid[row, 0].set_ylabel(short_label(names[outputs[row]]))
+        label = time_label(schema)
         if (rows, columns) != (len(names), len(keys)):
             label += f"    ({columns} of {len(keys):,} series, {rows} of {len(names)} variables)"
         figure.supxlabel(label, fontsize="medium")
@@ -128,14 +141,14 @@ def draw_outcomes(history: Table, predicted: Any, path: Path) -> None:
                 axes.barh(places, shares[:, k], left=starts[:, n]) for n, k in enumerate(shown)
             ]
             # Matplotlib leaves a label out of the legend if it starts with "_".
-            names = [f" {_label(classes[k])}" for k in shown]
+            names = [f" {short_label(classes[k])}" for k in shown]
             figure.legend(bars, names, loc="outside right upper", frameon=False)
         else:
             low, median, high = quantiles_at(predicted.quantiles[places], DEFAULT_LEVELS).T
             axes.errorbar(median, places, xerr=[median - low, high - median], fmt="o")
-        axes.set_yticks(places, [_label(", ".join(key)) for key in keys])
+        axes.set_yticks(places, [short_label(", ".join(key)) for key in keys])
         axes.invert_yaxis()
         what = "probability" if classes else "median and 90% interval"
         count = f"{len(keys)} of {history.num_series:,} series"
-        axes.set_xlabel(f"{_label(str(schema.columns.outcome))}: {what}    ({count})")
+        axes.set_xlabel(f"{short_label(str(schema.columns.outcome))}: {what}    ({count})")
         save_picture(figure, path)
