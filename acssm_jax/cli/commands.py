@@ -3,7 +3,7 @@
 import argparse
 import json
 import sys
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -13,13 +13,16 @@ from acssm_jax.cli.column_flags import columns_from, reading_from
 from acssm_jax.cli.example import example_table
 from acssm_jax.errors import InputError
 from acssm_jax.files import local_path
-from acssm_jax.forecasting import destinations, evaluation, fitting, queries, results
+from acssm_jax.forecasting import destinations, fitting, queries, results
+from acssm_jax.forecasting.api import load
 from acssm_jax.forecasting.checks import check_count, check_size, checked_levels
-from acssm_jax.forecasting.notes import tell
+from acssm_jax.forecasting.distributed.dispatch import read_to_fit
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.forecasting.reading import read_history
 from acssm_jax.forecasting.score_text import describe_scores
 from acssm_jax.forecasting.storage import load_predictor
+
+Write = Callable[[pd.DataFrame], None]
 
 
 def _say(line: str) -> None:
@@ -30,40 +33,43 @@ def _json(content: Any) -> str:
     return json.dumps(content, indent=2, allow_nan=False)
 
 
-def _read_first(args: argparse.Namespace, columns: tables.Columns) -> tables.Table:
-    table = tables.read_table(args.table, columns)
-    tell(table.report.notes())
-    return table
-
-
-def _check_results(args: argparse.Namespace, *inputs: str | None) -> None:
-    """Refuse results that could not be written, before any work. Paths are left expanded."""
+def check_result_flags(args: argparse.Namespace, *inputs: str | None) -> None:
+    """Refuse results that could not be made or drawn, before any work."""
     checked_levels(args.quantiles, wide=args.wide)
     check_count("--samples", 1 if args.samples is None else args.samples, 1)
     check_count("--seed", args.seed, 0)
     if args.samples and (args.quantiles or args.wide):
         raise InputError("--samples writes paths, so leave out --quantiles and --wide.")
-    args.out = destinations.output_file(args.out, inputs)
-    tables.check_destination(args.out)
     if args.plot:
         args.plot = destinations.output_picture(args.plot, inputs)
         if destinations.same_place(args.plot, args.out):
             raise InputError("--out and --plot are the same file. Choose another name for one.")
 
 
-def _write(frame: pd.DataFrame, path: Path) -> None:
-    tables.write_table(frame, path)
-    _say(f"Wrote {len(frame):,} rows to {path}")
+def _file_writer(args: argparse.Namespace, *inputs: str | None) -> Write:
+    """What writes --out. A result that could not be written is refused now, before any work."""
+    check_result_flags(args, *inputs)
+    path = destinations.output_file(args.out, inputs)
+    tables.check_destination(path)
+
+    def write(frame: pd.DataFrame) -> None:
+        tables.write_table(frame, path)
+        _say(f"Wrote {len(frame):,} rows to {path}")
+
+    return write
 
 
-def _write_result(args: argparse.Namespace, predictor: Predictor, request: queries.Request) -> None:
+def write_result(
+    args: argparse.Namespace, predictor: Predictor, request: queries.Request, write: Write
+) -> None:
+    """Write quantiles or sample paths, and a picture."""
     check_size(predictor.schema, len(request.queries.time), args.samples or 1)
     result = request.predict(predictor)
     paths = result.paths(args.samples, args.seed) if args.samples else None
     if paths is None:
-        _write(result.frame(checked_levels(args.quantiles), wide=args.wide), args.out)
+        write(result.frame(checked_levels(args.quantiles), wide=args.wide))
     else:
-        _write(result.paths_frame(paths), args.out)
+        write(result.paths_frame(paths))
     if args.plot:
         from acssm_jax.forecasting import plots
 
@@ -72,14 +78,15 @@ def _write_result(args: argparse.Namespace, predictor: Predictor, request: queri
         _say(f"Drew {args.plot}")
 
 
-def _write_outcome(args: argparse.Namespace, predictor: Predictor) -> None:
+def _write_outcome(
+    args: argparse.Namespace, predictor: Predictor, history: tables.Table, write: Write
+) -> None:
     flags = ("every", "future", "samples", "wide")
     if given := [f"--{flag}" for flag in flags if getattr(args, flag)]:
         raise InputError(f"--outcome gives one answer for each series, so leave out {given[0]}.")
     results.check_outcome(predictor, quantiles=args.quantiles is not None)
-    history = read_history(args.table, predictor.schema, reading_from(args))
     predicted = predictor.outcome(history)
-    _write(results.outcome_frame(history, predicted, checked_levels(args.quantiles)), args.out)
+    write(results.outcome_frame(history, predicted, checked_levels(args.quantiles)))
     if args.plot:
         from acssm_jax.forecasting import plots
 
@@ -98,8 +105,12 @@ def example(args: argparse.Namespace) -> None:
 
 def inspect(args: argparse.Namespace) -> None:
     """Say how a table is read."""
-    table = tables.read_table(args.table, columns_from(args))
-    print(_json(tables.summarize(table)) if args.json else tables.describe(table))
+    print_summary(tables.read_table(args.table, columns_from(args)), as_json=args.json)
+
+
+def print_summary(table: tables.Table, *, as_json: bool) -> None:
+    """Print what was found in a table."""
+    print(_json(tables.summarize(table)) if as_json else tables.describe(table))
 
 
 def fit(args: argparse.Namespace) -> None:
@@ -107,7 +118,7 @@ def fit(args: argparse.Namespace) -> None:
     columns = columns_from(args)
     options = fitting.checked_options(columns, args.model, args.horizon, args.epochs, args.seed)
     folder = destinations.output_folder(args.out, [args.table])
-    predictor = fitting.fit_table(_read_first(args, columns), options, folder, quiet=False)
+    predictor = fitting.fit_table(read_to_fit(args.table, columns), options, folder, quiet=False)
     print(describe_scores(predictor.scores))
     _say(f"\nSaved the model in {folder}")
 
@@ -116,11 +127,11 @@ def forecast(args: argparse.Namespace) -> None:
     """Fit a model, print its scores, and write its forecast of the same table."""
     columns, inputs = columns_from(args), (args.table, args.future)
     options = fitting.checked_options(columns, args.model, args.horizon, args.epochs, args.seed)
-    _check_results(args, *inputs)
+    write = _file_writer(args, *inputs)
     folder = None if args.save is None else destinations.output_folder(args.save, inputs)
     if folder and any(destinations.same_place(folder, x) for x in (args.out, args.plot) if x):
         raise InputError("--save needs a folder of its own, and not the name of --out or --plot.")
-    table = _read_first(args, columns)
+    table = read_to_fit(args.table, columns)
     # Made before the fit, so that a fault in the plan or the horizon costs no time.
     request = queries.ahead(table, args.horizon, args.every, args.future, reading_from(args))
     check_size(table.schema, len(request.queries.time), args.samples or 1)
@@ -128,24 +139,32 @@ def forecast(args: argparse.Namespace) -> None:
     print(describe_scores(predictor.scores), end="\n\n", flush=True)
     if folder:
         _say(f"Saved the model in {folder}")
-    _write_result(args, predictor, request)
+    write_result(args, predictor, request, write)
 
 
 def predict(args: argparse.Namespace) -> None:
     """Write predictions, sample paths or outcomes, and a picture."""
-    _check_results(args, args.table, args.at, args.future, args.model)
-    predictor, reading = load_predictor(local_path(args.model)), reading_from(args)
+    write = _file_writer(args, args.table, args.at, args.future, args.model)
+    predictor = load_predictor(local_path(args.model))
+    write_prediction(
+        args, predictor, read_history(args.table, predictor.schema, reading_from(args)), write
+    )
+
+
+def write_prediction(
+    args: argparse.Namespace, predictor: Predictor, history: tables.Table, write: Write
+) -> None:
+    """Do what `predict` asks for, with a history that is read: all of it, or one partition."""
     if args.outcome:
-        _write_outcome(args, predictor)
+        _write_outcome(args, predictor, history, write)
         return
-    history = read_history(args.table, predictor.schema, reading)
+    reading = reading_from(args)
     request = queries.any_of(history, args.at, args.horizon, args.every, args.future, reading)
-    _write_result(args, predictor, request)
+    write_result(args, predictor, request, write)
 
 
 def evaluate(args: argparse.Namespace) -> None:
     """Print a model's scores on a table."""
-    predictor = load_predictor(local_path(args.model))
-    table = read_history(args.table, predictor.schema, reading_from(args))
-    scores = evaluation.evaluate(predictor, table, args.horizon, args.origins)
+    backtest = {"horizon": args.horizon, "origins": args.origins}
+    scores = load(args.model).evaluate(args.table, **backtest, **reading_from(args))
     print(_json(scores) if args.json else describe_scores(scores))

@@ -12,6 +12,7 @@ from acssm_jax.cli.column_flags import add_column_flags, add_reading_flags
 from acssm_jax.errors import InputError, one_line
 from acssm_jax.training import runtime
 
+TABLE_HELP = "CSV, TSV (also gzipped), Parquet or Excel, or a folder of CSV or Parquet files"
 HORIZON_HELP = "forecast this far past each series' end: 24, 36h, 14d or 12mo"
 
 
@@ -48,7 +49,7 @@ def _add_result_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--every", metavar="S", help="the step between times (default: the table's own)")
     add("--future", metavar="FILE", help="ids, times and the known inputs, up to the horizon")
-    add("--out", required=True, metavar="FILE", help="a .csv, .tsv or .parquet file")
+    add("--out", required=True, metavar="FILE", help="a .csv, .tsv or .parquet file, or a folder")
     add(
         "--quantiles",
         type=_levels,
@@ -71,6 +72,13 @@ def _add_predict_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the paths' seed")
 
 
+def _add_cluster_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("if TABLE is a folder")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="processes to start (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="join a running Dask cluster instead")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="acssm", description="Forecasts with intervals, from a table of irregular time series."
@@ -82,8 +90,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         if saved:
             sub.add_argument("model", metavar="MODEL", help="the folder that fit wrote")
-        sub.add_argument("table", metavar="TABLE", help="CSV, TSV (also gzipped), Parquet or Excel")
+        sub.add_argument("table", metavar="TABLE", help=TABLE_HELP)
         (add_reading_flags if saved else add_column_flags)(sub)
+        _add_cluster_flags(sub)
         return sub
 
     forecast = command("forecast", "fit a model and write its forecast, in one go", saved=False)
@@ -120,6 +129,20 @@ def _attach_dashed_values(words: Sequence[str]) -> list[str]:
     return joined
 
 
+def _run(args: argparse.Namespace) -> None:
+    from acssm_jax.cli import commands
+    from acssm_jax.forecasting.distributed.dispatch import TABLES, is_partitioned
+
+    if any(is_partitioned(getattr(args, name, None)) for name in TABLES):
+        from acssm_jax.cli import folders
+
+        folders.run(args)
+    elif any(getattr(args, flag, None) is not None for flag in ("workers", "scheduler")):
+        raise InputError(f"--workers and --scheduler are for a folder, which {args.table} is not.")
+    else:
+        getattr(commands, args.command)(args)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = build_parser().parse_args(_attach_dashed_values(sys.argv[1:] if argv is None else argv))
@@ -128,11 +151,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if args.command not in ("inspect", "example") and "jax" not in sys.modules:
             runtime.configure()
-        from acssm_jax.cli import commands
         from acssm_jax.forecasting import notes
 
         with notes.printing():
-            getattr(commands, args.command)(args)
+            _run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python's last flush must not fail as well.

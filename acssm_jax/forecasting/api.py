@@ -7,11 +7,11 @@ from typing import Any
 from acssm_jax.files import local_path
 from acssm_jax.forecasting import storage
 from acssm_jax.forecasting.destinations import output_folder
+from acssm_jax.forecasting.distributed.dispatch import read_to_fit
 from acssm_jax.forecasting.fitted import FittedModel
 from acssm_jax.forecasting.fitting import checked_options, fit_table
-from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.score_text import describe_scores
-from acssm_jax.tables import Columns, Source, Span, read_table
+from acssm_jax.tables import Columns, Source, Span
 
 Names = str | Sequence[str] | None
 
@@ -48,7 +48,8 @@ def fit(
     """Fit a model that forecasts and imputes, and print its scores on held-out data.
 
     Args:
-        table: a pandas or polars frame, or the path of a CSV, TSV, Parquet or Excel file.
+        table: a pandas or polars frame, or the path of a CSV, TSV, Parquet or Excel file. Of a
+            Dask frame or a folder of files, the model learns from a sample of the series.
         time: the time column, or the columns that make up a date.
         id: the columns that tell series apart, if there are several.
         values: the variables to predict. By default, every numeric column with no other role.
@@ -109,9 +110,7 @@ def fit(
     )
     options = checked_options(columns, model, horizon, epochs, seed)
     folder = None if out is None else output_folder(out, [table])
-    read = read_table(table, columns)
-    tell(read.report.notes())
-    predictor = fit_table(read, options, folder, quiet=quiet)
+    predictor = fit_table(read_to_fit(table, columns, quiet=quiet), options, folder, quiet=quiet)
     if not quiet:
         print(describe_scores(predictor.scores))
     return FittedModel(predictor)

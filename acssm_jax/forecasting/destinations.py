@@ -23,6 +23,11 @@ def same_place(one: str | os.PathLike[str], other: str | os.PathLike[str]) -> bo
         return _real(one) == _real(other)
 
 
+def is_folder(source: object) -> bool:
+    """Whether a table is given as the path of a folder."""
+    return isinstance(source, str | os.PathLike) and source != "" and _real(source).is_dir()
+
+
 def _paths(sources: Iterable[object]) -> list[str | os.PathLike[str]]:
     return [source for source in sources if isinstance(source, str | os.PathLike)]
 

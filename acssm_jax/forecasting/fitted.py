@@ -8,6 +8,7 @@ import pandas as pd
 from acssm_jax.forecasting import evaluation, queries, results, storage
 from acssm_jax.forecasting.checks import Levels, checked_levels
 from acssm_jax.forecasting.destinations import output_folder, output_picture
+from acssm_jax.forecasting.distributed.dispatch import if_partitioned
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.forecasting.reading import Reading, read_history, spelled_out
 from acssm_jax.forecasting.score_text import describe_model
@@ -28,6 +29,9 @@ class FittedModel:
     Predictions have the id and time columns, then `variable`, `mean`, `std`, `q05`, `q50` and
     `q95`, in order of series and time. `quantiles=[0.1, 0.975]` gives `q10` and `q97.5` instead.
     `wide=True` gives one row for each time, with each median under its variable's own name.
+
+    If a table is a Dask frame or a folder of files, predictions are a lazy Dask frame, whose series
+    come in any order. `evaluate` then scores a sample. See docs/how-to/many-machines.md.
 
     Example:
         >>> import acssm_jax, pandas as pd
@@ -66,6 +70,7 @@ class FittedModel:
         return self._predictor.scores
 
     @spelled_out
+    @if_partitioned("on_all_series")
     def predict(
         self,
         history: Source,
@@ -91,6 +96,7 @@ class FittedModel:
         return queries.at_rows(table, at, reading).predict(self._predictor).frame(levels, wide=wide)
 
     @spelled_out
+    @if_partitioned("on_all_series")
     def forecast(
         self,
         history: Source,
@@ -122,6 +128,7 @@ class FittedModel:
         return request.predict(self._predictor).frame(levels, wide=wide)
 
     @spelled_out
+    @if_partitioned("on_all_series")
     def impute(
         self,
         history: Source,
@@ -148,6 +155,7 @@ class FittedModel:
         return request.predict(self._predictor).frame(levels, wide=wide)
 
     @spelled_out
+    @if_partitioned("on_all_series")
     def sample(
         self,
         history: Source,
@@ -172,6 +180,7 @@ class FittedModel:
         return result.paths_frame(result.paths(num_samples, seed))
 
     @spelled_out
+    @if_partitioned("on_all_series")
     def outcome(
         self, history: Source, *, quantiles: Levels | None = None, **reading: Unpack[Reading]
     ) -> pd.DataFrame:
@@ -191,6 +200,7 @@ class FittedModel:
         return results.outcome_frame(table, self._predictor.outcome(table), levels)
 
     @spelled_out
+    @if_partitioned("on_the_sample")
     def evaluate(
         self,
         table: Source,
@@ -214,6 +224,7 @@ class FittedModel:
         return evaluation.evaluate(self._predictor, read, horizon, origins)
 
     @spelled_out
+    @if_partitioned("on_a_few_series")
     def plot(
         self,
         history: Source,

@@ -9,6 +9,10 @@ from collections.abc import Iterable, Iterator
 
 # The notes that a command has printed so far, or None outside a command.
 _printed: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("printed", default=None)
+# Where notes go instead, while they are being collected.
+_collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "collected", default=None
+)
 
 
 class TableWarning(UserWarning):
@@ -32,8 +36,22 @@ def printing() -> Iterator[None]:
         _printed.reset(token)
 
 
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Have `tell` only add each note to a list, in this thread."""
+    notes: list[str] = []
+    token = _collected.set(notes)
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
+
+
 def tell(notes: Iterable[str]) -> None:
     """Warn of each note, at the line of the caller's own code."""
+    if (collected := _collected.get()) is not None:
+        collected.extend(notes)
+        return
     printed = _printed.get()
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("acssm_jax."):

@@ -43,15 +43,15 @@ def spelled_out(method: Method) -> Method:
     return method
 
 
-def read_history(source: Source, schema: Schema, reading: Mapping[str, Any]) -> Table:
+def read_history(source: Source | Table, schema: Schema, reading: Mapping[str, Any]) -> Table:
     """Read a table of observations, and tell what reading it left out."""
-    table = read_against(source, schema, **reading)
+    table = source if isinstance(source, Table) else read_against(source, schema, **reading)
     tell(table.report.notes())
     return table
 
 
-def read_times(source: Source, schema: Schema, reading: Mapping[str, Any]) -> Table:
+def read_times(source: Source | Table, schema: Schema, reading: Mapping[str, Any]) -> Table:
     """Read a table of ids, times and known covariates, and tell what reading it left out."""
-    table = read_queries(source, schema, **reading)
+    table = source if isinstance(source, Table) else read_queries(source, schema, **reading)
     tell(table.report.notes())
     return table

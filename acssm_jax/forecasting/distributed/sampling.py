@@ -1,0 +1,166 @@
+"""A sample of a partitioned table, small enough for one process, in two passes over it.
+
+The sample has the series whose hashes are lowest, each of them whole. So it is random, and does
+not depend on how the table is partitioned. A random sample would miss what is rare: a category
+of one shop, the one date that tells the day from the month, the one decimal comma. So it also has
+a *witness* of each: a row with that cell.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import pandas as pd
+from jaxtyping import Int, UInt64
+
+from acssm_jax.forecasting.distributed.partitions import PLACE, SERIES, Partitioned
+from acssm_jax.tables import Columns
+from acssm_jax.tables.names import fold, folded
+
+# The sample has about this many values, and no series counts for more than a hundredth of them.
+SAMPLE_VALUES, FEWEST_SERIES = 1_000_000, 100
+# However long or short the series are, it stays within these. It has at least one series.
+MOST_CELLS, MOST_SERIES = 30_000_000, 100_000
+# For each column. It is more than the categories, classes or variables that a table may have.
+MOST_WITNESSES = 2_000
+MERGED_AT_ONCE = 8
+
+
+class Census(NamedTuple):
+    """What the first pass learns of some partitions.
+
+    Attributes:
+        rows, values: how many there are in all.
+        series: the "rows" and "values" of each series with one of the lowest hashes, by hash.
+        witnesses: for each "column" and "cell", the `SERIES` and `PLACE` of one row that has it.
+    """
+
+    rows: int
+    values: int
+    series: pd.DataFrame
+    witnesses: pd.DataFrame
+
+    @property
+    def num_series(self) -> int:
+        """The number of series: past `MOST_SERIES`, an estimate from how densely hashes lie."""
+        if len(self.series) < MOST_SERIES:
+            return len(self.series)
+        return round(MOST_SERIES * 2**64 / int(self.series.index[-1]))
+
+
+class Sample(NamedTuple):
+    """A table, its census, and some of its rows."""
+
+    table: Partitioned
+    census: Census
+    rows: pd.DataFrame
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the sample has every row of the table."""
+        return len(self.rows) == self.census.rows
+
+    def describe(self) -> str:
+        """How much of the table this is, as the end of a sentence."""
+        return (
+            f"a random sample of {self.rows[SERIES].nunique():,} series, with {len(self.rows):,} "
+            f"of the table's {self.census.rows:,} rows"
+        )
+
+
+def draw_sample(table: Partitioned, columns: Columns, include: Sequence[int] = ()) -> Sample:
+    """Draw the sample, with the series whose hashes are in `include`."""
+    parts = table.frame.to_delayed()
+    counts = [dask.delayed(_count)(part, dask.delayed(columns, traverse=False)) for part in parts]
+    while len(counts) > 1:
+        starts = range(0, len(counts), MERGED_AT_ONCE)
+        counts = [dask.delayed(_merge)(*counts[k : k + MERGED_AT_ONCE]) for k in starts]
+    census: Census = counts[0].compute()
+    wanted = None
+    if census.values > SAMPLE_VALUES:
+        chosen = _lowest(census.series, MOST_CELLS // len(table.frame.columns))
+        # Witnesses bring their series, so that a fit learns from them, if that at most doubles it.
+        rare = np.setdiff1d(census.witnesses[SERIES], chosen)[: len(chosen)]
+        series = np.concatenate([chosen, rare, np.array(include, np.uint64)])
+        wanted = dask.delayed((series, census.witnesses[PLACE].to_numpy()), traverse=False)
+    drawn = dask.compute(*(dask.delayed(_select)(part, wanted) for part in parts))
+    rows = pd.concat([part for part in drawn if len(part)] or drawn[:1], ignore_index=True)
+    return Sample(table, census, rows)
+
+
+def _lowest(series: pd.DataFrame, most_rows: int) -> UInt64[np.ndarray, " chosen"]:
+    """The first series, up to the sample's size."""
+    series = series[series["rows"] <= max(most_rows, series["rows"].min())]
+    values = series["values"].clip(upper=SAMPLE_VALUES // FEWEST_SERIES)
+    fits = (values.cumsum() <= SAMPLE_VALUES) & (series["rows"].cumsum() <= most_rows)
+    return series.index.to_numpy()[: max(fits.sum(), 1)]
+
+
+def _select(rows: pd.DataFrame, wanted: tuple[np.ndarray, np.ndarray] | None) -> pd.DataFrame:
+    if wanted is None:
+        return rows
+    series, places = wanted
+    return rows[rows[SERIES].isin(series) | rows[PLACE].isin(places)]
+
+
+def _count(rows: pd.DataFrame, columns: Columns) -> Census:
+    cells = rows.drop(columns=[SERIES, PLACE])
+    no_values = folded([*columns.id, *columns.time, *columns.set_aside, columns.variable or ""])
+    values = np.zeros(len(rows), np.int64)
+    for name in (name for name in cells if fold(name) not in no_values):
+        is_text = isinstance(cells[name].dtype, pd.StringDtype)
+        values += (cells[name].fillna("") != "" if is_text else cells[name].notna()).to_numpy(bool)
+    values = values.clip(min=1)
+    sizes = pd.DataFrame({"rows": 1, "values": values}).groupby(rows[SERIES].to_numpy()).sum()
+    # In this order, the first row with a cell is that of the series likeliest to be drawn anyway.
+    order = np.argsort(rows[SERIES].to_numpy())
+    witnesses = [
+        rows[[SERIES, PLACE]].take(order[first]).assign(column=column, cell=cell)
+        for column, codes, distinct in _kinds_of_cell(cells, columns)
+        for first, cell in [_first_rows(codes[order], distinct)]
+    ]
+    return Census(len(rows), int(values.sum()), sizes[:MOST_SERIES], pd.concat(witnesses))
+
+
+def _first_rows(codes: Int[np.ndarray, " row"], distinct: Any) -> tuple[np.ndarray, list[str]]:
+    """The first row with each code, and the text of its cell."""
+    first = pd.Series(codes).drop_duplicates()[:MOST_WITNESSES]
+    first = first[first >= 0]
+    return first.index.to_numpy(), [str(cell) for cell in distinct.take(first.to_numpy())]
+
+
+def _kinds_of_cell(cells: pd.DataFrame, columns: Columns) -> Iterator[tuple[str, np.ndarray, Any]]:
+    """For each way to tell a column's cells apart: a name, each row's code, and the codes' cells.
+
+    Times and categories are told apart by value, other text by its pattern (as in "9,999 a"), and
+    other numbers only from missing ones, which have the code -1.
+    """
+    labels = folded([*columns.time, *filter(None, (columns.variable, columns.target))])
+    labels |= folded([columns.outcome or ""])
+    for name, column in cells.items():
+        is_text = column.dtype.kind in "OUS"
+        by_value = fold(name) in labels or (is_text and fold(name) in folded(columns.set_aside))
+        if not (is_text or by_value):
+            yield name, np.where(column.isna(), -1, 0), pd.Index(["filled"])
+            continue
+        try:
+            codes, distinct = pd.factorize(column)
+        except (TypeError, NotImplementedError):  # Lists have no hash.
+            codes, distinct = pd.factorize(column.astype(str))
+        if by_value:
+            yield name, codes, distinct
+        if is_text:
+            patterns = distinct.astype(str).astype("string[pyarrow]")
+            for characters, sign in ((r"[A-Za-z]+", "a"), (r"^0", "z"), (r"\d", "9")):
+                patterns = patterns.str.replace(characters, sign, regex=True)
+            of_distinct, patterns = pd.factorize(patterns)
+            yield f"pattern of {name}", np.append(of_distinct, -1)[codes], patterns
+
+
+def _merge(*parts: Census) -> Census:
+    series = pd.concat([part.series for part in parts]).groupby(level=0).sum()
+    witnesses = pd.concat([part.witnesses for part in parts]).sort_values([SERIES, PLACE])
+    witnesses = witnesses.drop_duplicates(["column", "cell"]).groupby("column").head(MOST_WITNESSES)
+    rows, values = sum(part.rows for part in parts), sum(part.values for part in parts)
+    return Census(rows, values, series[:MOST_SERIES], witnesses)
