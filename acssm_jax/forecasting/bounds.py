@@ -28,11 +28,10 @@ FAR_RANGES = 100.0
 ROUNDING: Final = 1e-12
 
 
-def with_scales(table: Table) -> Table:
-    """The table of a fit, with a scale in its schema for each variable that was given bounds."""
+def fit_scales(table: Table) -> tuple[BoundedScale, ...]:
+    """A scale for each variable that was given bounds."""
     straight = straight_scales(table.schema.columns.bounds, table.schema.variables)
-    scales = tuple(_fitted_scale(table, scale) for scale in straight)
-    return dataclasses.replace(table, schema=dataclasses.replace(table.schema, bounds=scales))
+    return tuple(_fitted_scale(table, scale) for scale in straight)
 
 
 def _fitted_scale(table: Table, scale: BoundedScale) -> BoundedScale:
@@ -69,14 +68,14 @@ def _checked(table: Table, scale: BoundedScale) -> Float[np.ndarray, " row"]:
     return inside
 
 
-def scaled(table: Table) -> Table:
-    """The table as a model sees it."""
-    if not table.schema.bounds:
+def scaled(table: Table, scales: tuple[BoundedScale, ...]) -> Table:
+    """The table as a model sees it, with the `scales` in its schema."""
+    if not scales:
         return table
-    values = table.values.astype(float)
-    for scale in table.schema.bounds:
+    values, schema = table.values.astype(float), dataclasses.replace(table.schema, bounds=scales)
+    for scale in scales:
         values[:, scale.variable] = scale.apply(_checked(table, scale))
-    return dataclasses.replace(table, values=values)
+    return dataclasses.replace(table, values=values, schema=schema)
 
 
 def restored(
@@ -162,7 +161,7 @@ class BoundedPredictor:
 
     def forecast(self, history: Table, queries: QuerySet) -> BoundedForecast:
         """Predict from `history`."""
-        inner = self._inner.forecast(scaled(history), queries)
+        inner = self._inner.forecast(scaled(history, self.schema.bounds), queries)
         return _bounded_forecast(self.schema, inner, history)
 
     def paths(
@@ -174,11 +173,11 @@ class BoundedPredictor:
 
     def evaluate(self, table: Table) -> dict[str, Any]:
         """The model's scores, which `score_tasks` puts in the user's units."""
-        return self._inner.evaluate(scaled(table))
+        return self._inner.evaluate(scaled(table, self.schema.bounds))
 
     def outcome(self, history: Table) -> Any:
         """Each series' outcome."""
-        return self._inner.outcome(scaled(history))
+        return self._inner.outcome(scaled(history, self.schema.bounds))
 
     def describe(self) -> list[str]:
         """What the fit found, and the bounds."""
@@ -204,7 +203,7 @@ class BoundedOnlineState:
 
     def update(self, table: Table) -> None:
         """Take in rows, unless one breaks a bound."""
-        self._inner.update(scaled(table))
+        self._inner.update(scaled(table, self._schema.bounds))
 
     def forecast(self, queries: QuerySet) -> BoundedForecast:
         """Predict series that the state has."""

@@ -104,7 +104,7 @@ def fit_table(table: Table, options: FitOptions, out: Path | None, *, quiet: boo
         )
     horizon = None if options.horizon is None else length_of(options.horizon, table)
     settings = {"horizon": horizon, "epochs": options.epochs, "seed": options.seed}
-    table = bounds.scaled(bounds.with_scales(table))
+    table = bounds.scaled(table, bounds.fit_scales(table))
     if out is None:
         predictor = _train(table, options.kind, **settings, workdir=None, quiet=quiet)
         return bounds.within_bounds(predictor)

@@ -1,6 +1,6 @@
 """Scores as tables of text, each with a sentence that says whether the model is worth using."""
 
-from typing import Any
+from typing import Any, Final
 
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.series.seasonality import DAY, YEAR
@@ -13,10 +13,10 @@ LEGEND = (
     "In the ratio and in the coverage, each series counts once, whatever its size."
 )
 CELL_WIDTH = 13
-_MONTH = YEAR / 12
-_UNITS = {"d": DAY, "h": 3600, "min": 60, "s": 1}
+_MONTH: Final = YEAR / 12
+_UNITS: Final = {"d": DAY, "h": 3600, "min": 60, "s": 1}
 # A month of 28 days lies this far from the average one.
-_MONTH_SLACK = 0.081
+_MONTH_SLACK: Final = 0.081
 
 
 def length_text(length: float, schema: Schema) -> str:
