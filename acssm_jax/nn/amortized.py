@@ -13,12 +13,20 @@ from acssm_jax.core.posterior import Potentials, condition, sample_paths
 from acssm_jax.errors import InputError
 from acssm_jax.nn import likelihoods
 from acssm_jax.nn.attention import AttentionStack, time_encoding
-from acssm_jax.nn.batch import Answers, Context, Prediction, Queries, prepend, take_rows
+from acssm_jax.nn.batch import (
+    Answers,
+    Context,
+    Prediction,
+    Queries,
+    cut_at_origin,
+    prepend,
+    take_rows,
+)
 from acssm_jax.nn.decoders import MLPDecoder
 from acssm_jax.nn.dynamics import Dynamics, Emission, Steering
 from acssm_jax.nn.encoders import ConvEncoder, MLPEncoder
 from acssm_jax.nn.gru import GRU
-from acssm_jax.nn.layers import affine
+from acssm_jax.nn.layers import Dense, affine
 
 # Attention's time grows with the square of this.
 LONGEST_SERIES = 32_768
@@ -65,6 +73,8 @@ class AmortizedModel(nn.Module):
         evaluation_samples: those that a prediction averages over, in antithetic pairs. With 1 it
             decodes the latent mean.
         dtype: "float32", or "bfloat16" for the networks. The scan stays in float32.
+        controlled: whether the context's covariates steer the SDE. The decoder always reads them.
+        past_reach: how far past its origin a forecast may read each of the last covariates.
 
     Example:
         >>> from acssm_jax.nn import from_grid
@@ -95,6 +105,8 @@ class AmortizedModel(nn.Module):
     training_samples: int = 3
     evaluation_samples: int = 32
     dtype: str = "float32"
+    controlled: bool = False
+    past_reach: tuple[float, ...] = ()
 
     def setup(self) -> None:
         if self.scheme not in ("history", "full"):
@@ -106,6 +118,7 @@ class AmortizedModel(nn.Module):
         self.image_encoder = ConvEncoder(self.width, dtype=self.dtype)
         causal = self.scheme == "history"
         self.attention = AttentionStack(self.blocks, causal, self.dropout, self.dtype)
+        self.covariate_encoder = Dense(self.width, dtype=self.dtype)
         self.gru = GRU(self.dtype)
         self.first_memory = self.param("first_memory", nn.initializers.zeros, (self.width,))
         self.dynamics = Dynamics(self.bases, self.initial_var)
@@ -216,6 +229,8 @@ class AmortizedModel(nn.Module):
         if self.encoder_std and self.has_rng("noise"):
             encoded += self.encoder_std * self._noise(time.shape[1]).astype(self.dtype)
         rows = encoded + time_encoding(time, self.width).astype(self.dtype)
+        if self.controlled:
+            rows += self.covariate_encoder(jnp.where(present[..., None], context.covariates, 0))
         rows = self.attention(rows, present)
         memory = prepend(self.first_memory, self.gru(rows).astype(jnp.float32))
         initial, steering, emission = self.dynamics(memory)
@@ -246,7 +261,8 @@ class AmortizedModel(nn.Module):
         """Pass sampled states through the potential and the decoder: means, log stds, logits."""
         offset = take_rows(sde.steering.offset, queries.seen)[None]
         noise = jnp.sqrt(sde.emission.var)[None, None, None] * draws
-        decoded = self.decoder(states, sde.emission.matrix, [offset, noise], queries.covariates)
+        covariates = cut_at_origin(queries, self.past_reach)
+        decoded = self.decoder(states, sde.emission.matrix, [offset, noise], covariates)
         logits, means, log_std = jnp.split(decoded, [self.classes, self.classes + self.outputs], -1)
         if self.noise_std:
             return means, jnp.full((1, 1, 1, 1), jnp.log(self.noise_std)), logits

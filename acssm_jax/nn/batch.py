@@ -140,6 +140,21 @@ def take_rows(
     return run(_TAKE_ROWS, rows=rows, index=index[..., None].astype(jnp.int32))
 
 
+def cut_at_origin(
+    queries: Queries, reach: tuple[float, ...]
+) -> Float[Array, "batch query covariate_and_flag"]:
+    """The queries' covariates, of which a forecast knows the last ones only so far ahead.
+
+    Beyond its `reach` from the last row seen, each of those is zero, and a further flag is one.
+    """
+    if not reach:
+        return queries.covariates
+    always, past = jnp.split(queries.covariates, [queries.covariates.shape[-1] - len(reach)], -1)
+    lead = jnp.where(queries.until > 0, 0, queries.since)[..., None]
+    unknown = lead > np.array(reach, np.float32)[None, None]
+    return jnp.concatenate([always, jnp.where(unknown, 0, past), unknown], axis=-1)
+
+
 def prepend(
     first: Shaped[Array, "*#batch dim"], rows: Shaped[Array, "batch row dim"]
 ) -> Shaped[Array, "batch row+1 dim"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from acssm_jax.core.moments import Moments
 from acssm_jax.errors import InputError
 from acssm_jax.nn import likelihoods
-from acssm_jax.nn.batch import Answers, Context, Prediction, Queries
+from acssm_jax.nn.batch import Answers, Context, Prediction, Queries, cut_at_origin
 from acssm_jax.nn.cells import CellDecoder, Cells, sample_cells
 from acssm_jax.nn.encoders import ConvEncoder
 from acssm_jax.nn.exact_layers import SMOOTHER, ExactLayer, VariableLayer
@@ -54,6 +54,7 @@ class ExactModel(nn.Module):
             0 for all.
         squared_up_to: the mean's error is squared up to this many standard units, and linear
             beyond, so that no wild value steers it. A small one moves it towards the median.
+        past_reach: how far past its origin a forecast may read each of the last covariates.
 
     Example:
         >>> from acssm_jax.nn import from_grid
@@ -89,6 +90,7 @@ class ExactModel(nn.Module):
     cell_width: int = 0
     training_cells: int = 0
     squared_up_to: float = 10.0
+    past_reach: tuple[float, ...] = ()
 
     def setup(self) -> None:
         if self.scheme not in ("history", "full"):
@@ -249,11 +251,12 @@ class ExactModel(nn.Module):
     def _read(self, tracks: list[Track], queries: Queries, cells: Cells | None = None) -> Readout:
         smooth, own_tracks = self.scheme == "full", tracks[: len(tracks) - self.layers]
         own = [track.at(queries, smooth=smooth) for track in own_tracks]
-        features = [*as_inputs(own, self.contrast), queries.covariates]
+        covariates = cut_at_origin(queries, self.past_reach)
+        features = [*as_inputs(own, self.contrast), covariates]
         if self.layers:
             # Of the stack only the top is read: the residual rows bring it all that lies below.
             top = tracks[-1].at(queries, smooth=smooth)
-            features[-1:] = [*real_parts(top.mean), queries.covariates, spread_of(top.var)]
+            features[-1:] = [*real_parts(top.mean), covariates, spread_of(top.var)]
         count = own[0].mean.shape[-1] // len(SMOOTHER) if own else 0
         if self.cell_width and not (self.echo and count == self.outputs):
             raise InputError("cell_width needs outputs that are the input variables. Set it to 0.")
