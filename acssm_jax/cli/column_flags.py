@@ -8,9 +8,12 @@ if TYPE_CHECKING:
 
 _ROLES = (
     *("time", "id", "values", "variable", "value", "target", "target_kind"),
-    *("known", "past", "static", "outcome", "outcome_kind", "bounds"),
+    *("known", "past", "static", "outcome", "outcome_kind", "bounds", "every"),
 )
-_READING = ("missing", "date_order", "time_zone", "time_unit", "decimal", "encoding", "sheet")
+_READING = (
+    *("missing", "date_order", "time_zone", "time_unit", "decimal", "encoding", "sheet"),
+    *("aggregate", "exclude"),
+)
 
 
 def add_column_flags(parser: argparse.ArgumentParser) -> None:
@@ -50,12 +53,28 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COL=LOW:HIGH",
         help="what a variable cannot pass, such as share=0:100 or stock=0:; may be repeated",
     )
+    add(
+        "--every",
+        metavar="S",
+        help="the step to aggregate to, or of a forecast (default: the table's own)",
+    )
     add_reading_flags(parser)
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that settle what a file leaves open. They also suit a model's later tables."""
     add = parser.add_argument_group("reading").add_argument
+    add(
+        "--aggregate",
+        metavar="sum|count|mean|last",
+        help="rows are events: merge those of each step",
+    )
+    add(
+        "--exclude",
+        action="append",
+        metavar="FROM..TO",
+        help="a time or a range whose values count as missing; may be repeated",
+    )
     add("--missing", action="append", metavar="TOKEN", help="a code for missing; may be repeated")
     add("--date-order", metavar="dmy|mdy|ymd", help="how to read dates such as 01/02/2024")
     add("--time-zone", metavar="ZONE", help="the zone of local times, such as Europe/Paris")
@@ -73,7 +92,10 @@ def columns_from(args: argparse.Namespace) -> "Columns":
     """Return the choices that the flags of `add_column_flags` gave."""
     from acssm_jax.tables import Columns
 
-    return Columns(**{name: getattr(args, name) for name in _ROLES + _READING})
+    choices = {name: getattr(args, name) for name in _ROLES + _READING}
+    if getattr(args, "command", None) == "forecast" and not args.aggregate:
+        choices["every"] = None  # It is then only the step of this forecast.
+    return Columns(**choices)
 
 
 def reading_from(args: argparse.Namespace) -> dict[str, Any]:

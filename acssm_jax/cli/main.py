@@ -47,7 +47,6 @@ def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_result_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--every", metavar="S", help="the step between times (default: the table's own)")
     add("--future", metavar="FILE", help="ids, times and the known inputs, up to the horizon")
     add("--out", required=True, metavar="FILE", help="a .csv, .tsv or .parquet file, or a folder")
     add(
@@ -68,6 +67,7 @@ def _add_predict_flags(parser: argparse.ArgumentParser) -> None:
     when("--horizon", metavar="H", help=HORIZON_HELP)
     when("--impute", action="store_true", help="fill TABLE's own rows, or with --every a grid")
     when("--outcome", action="store_true", help="predict each series' outcome")
+    parser.add_argument("--every", metavar="S", help="the step (default: the table's own)")
     _add_result_flags(parser)
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the paths' seed")
 
@@ -122,7 +122,7 @@ def _attach_dashed_values(words: Sequence[str]) -> list[str]:
     joined: list[str] = []
     for word in words:
         dashed = word.startswith("-") and not word.startswith("--")
-        if dashed and joined and joined[-1] in ("--missing", "--time-zone"):
+        if dashed and joined and joined[-1] in ("--missing", "--time-zone", "--exclude"):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

@@ -17,7 +17,8 @@ The `FittedModel` of `fitted` wraps the predictor. Each of its methods goes thro
 4. `results`, which makes a frame of it, or `plots`, which draws it.
 
 `evaluation` scores a model and backtests it. `stream` takes rows as they come, into the state of
-`online`. `checks` and `destinations` refuse bad requests and paths, and `notes` tells the user.
+`online`, by way of `online_aggregation` if they are events.
+`checks` and `destinations` refuse bad requests and paths, and `notes` tells the user.
 `distributed/` takes a Dask frame or a folder through the same steps, a partition at a time.
 
 A new kind of model is a package here that implements `Predictor`. Name it in `storage.KINDS`, and

@@ -31,6 +31,9 @@ def fit(
     target: str | None = None,
     target_kind: str | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    aggregate: str | None = None,
+    every: Span | None = None,
+    exclude: Names = None,
     horizon: Span | None = None,
     model: str | None = None,
     epochs: int | None = None,
@@ -62,6 +65,9 @@ def fit(
         target: a class or number to predict at each time point, by a network. Never an input.
         target_kind: "label" or "number", where the target could be either.
         bounds: what variables cannot pass, as in {"share": (0, 100)}. Either end may be None.
+        aggregate: "sum", "count", "mean" or "last", if rows are events to be merged into steps.
+        every: the step to aggregate to, such as "1d". By default, the table's own.
+        exclude: times, or ranges such as "2020-03-01..2021-05-31", whose values count as missing.
         horizon: how far ahead to train, validate and calibrate: "14d", or a number of time units.
         model: "structural", "exact" or "amortized". By default the first, or with a `target` the
             second.
@@ -91,7 +97,7 @@ def fit(
         [10.0, 12.0, 30.0]
     """
     roles: dict[str, Any] = {"time": time, "id": id, "values": values, "missing": missing}
-    roles |= {"known": known, "static": static}
+    roles |= {"known": known, "static": static, "exclude": exclude}
     columns = Columns(
         **roles,
         variable=variable,
@@ -101,6 +107,8 @@ def fit(
         target=target,
         target_kind=target_kind,
         bounds=bounds,
+        aggregate=aggregate,
+        every=every,
         date_order=date_order,
         time_zone=time_zone,
         time_unit=time_unit,

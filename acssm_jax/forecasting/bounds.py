@@ -201,6 +201,10 @@ class BoundedOnlineState:
         self._schema, self._inner = schema, inner
         self.last_time, self.to_saved = inner.last_time, inner.to_saved
 
+    def fork(self, keys: Sequence[tuple[str, ...]]) -> "BoundedOnlineState":
+        """A state of these series alone."""
+        return BoundedOnlineState(self._schema, self._inner.fork(keys))
+
     def update(self, table: Table) -> None:
         """Take in rows, unless one breaks a bound."""
         self._inner.update(scaled(table, self._schema.bounds))

@@ -16,7 +16,7 @@ from acssm_jax.forecasting import bounds, storage
 from acssm_jax.forecasting.checks import check_count
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.forecasting.queries import length_of
-from acssm_jax.tables import Columns, Span, Table
+from acssm_jax.tables import Columns, Span, Table, is_excluded
 
 MOST_VARIABLES = 500
 
@@ -95,6 +95,14 @@ def _train(table: Table, kind: str, **settings: Any) -> Predictor:
     return fit_neural(table, kind, **settings)
 
 
+def _reach(horizon: Span, table: Table) -> float:
+    """How far past the last value a forecast goes: further, if the last rows are excluded."""
+    end = table.time[is_excluded(table.schema, table.time)].max(initial=table.last_time)
+    return length_of(horizon, table) + (
+        end - table.last_time if end > table.last_time > -np.inf else 0
+    )
+
+
 def fit_table(table: Table, options: FitOptions, out: Path | None, *, quiet: bool) -> Predictor:
     """Fit a table that is already read, and save the model if there is an `out`."""
     if (count := len(table.schema.variables)) > MOST_VARIABLES:
@@ -102,7 +110,7 @@ def fit_table(table: Table, options: FitOptions, out: Path | None, *, quiet: boo
             f"The table has {count:,} variables, past a model's limit of "
             f"{MOST_VARIABLES}. Choose some with --values, or make each one a series with --id."
         )
-    horizon = None if options.horizon is None else length_of(options.horizon, table)
+    horizon = None if options.horizon is None else _reach(options.horizon, table)
     settings = {"horizon": horizon, "epochs": options.epochs, "seed": options.seed}
     table = bounds.scaled(table, bounds.fit_scales(table))
     if out is None:

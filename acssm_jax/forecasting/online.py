@@ -5,7 +5,9 @@ time. `Stream` has checked that rows and queries come in order.
 """
 
 import abc
-from typing import Generic, TypeVar
+import copy
+from collections.abc import Iterable
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,7 +20,7 @@ Summary = TypeVar("Summary")
 
 
 class OnlineState(abc.ABC, Generic[Summary]):
-    """Each series' summary, by its key. A model says what a summary is.
+    """Each series' summary, by its key. A model says what a summary is, and never alters one.
 
     Attributes:
         blank: the summary of a series that has had no row.
@@ -41,6 +43,12 @@ class OnlineState(abc.ABC, Generic[Summary]):
     def last_time(self, key: Key) -> float | None:
         """The time of a series' last row: -inf if it has had none, None for an unknown series."""
         return self.time_of(self.series[key]) if key in self.series else None
+
+    def fork(self, keys: Iterable[Key]) -> Self:
+        """A state of these series alone. Updating it leaves this one as it is."""
+        state = copy.copy(self)
+        state.series = {key: self.series[key] for key in keys}
+        return state
 
     @abc.abstractmethod
     def update(self, table: Table) -> None:

@@ -1,5 +1,6 @@
 """From what a user asks for, a horizon, a grid or a table of queries, to a model's result."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Final, NamedTuple
 
@@ -83,13 +84,13 @@ def ahead(
     if not history.schema.known:
         if plan is not None:
             tell(["The model has no known covariates, so --future is unused. Fit with --known."])
-        series, time = tables.future_times(history, horizon, every)
+        series, time = tables.future_times(history, horizon, every, tell)
         queries = _query_set(history, series, time, np.empty((len(time), 0)))
         return Request(history, queries, slice(None))
     if plan is None:
-        every = tables.own_step(history) if every is None else every
+        history = dataclasses.replace(history, calendar=tables.calendar_of(history))
         history, plan = _split_off_plan(history)
-    series, time = tables.future_times(history, horizon, every)
+    series, time = tables.future_times(history, horizon, every, tell)
     steps = len(time)
     owner, rows = _between_steps(plan, history, series, time)
     series, time = np.append(series, owner), np.append(time, plan.time[rows])
@@ -138,7 +139,8 @@ def _query_set(
 def _split_off_plan(table: Table) -> tuple[Table, Table]:
     """The history, and the rows after each series' last value, which hold only known covariates."""
     rows = np.arange(len(table.time))
-    last = np.maximum.reduceat(np.where(table.counts.any(axis=1), rows, -1), table.offsets[:-1])
+    observed = table.counts.any(axis=1) | tables.is_excluded(table.schema, table.time)
+    last = np.maximum.reduceat(np.where(observed, rows, -1), table.offsets[:-1])
     planned = (rows > last[table.series]) & ~np.isnan(table.known).any(axis=1)
     if (last < 0).any() or len(np.unique(table.series[planned])) < table.num_series:
         names = quote_all([each.name for each in table.schema.known])

@@ -14,6 +14,8 @@ class Reading(TypedDict, total=False):
     """Keywords of `fit` that may differ for a later table. Those left out stay as they were."""
 
     missing: str | float | Sequence[str | float] | None
+    exclude: str | Sequence[str] | None
+    aggregate: str | None
     date_order: str | None
     time_zone: str | None
     time_unit: str | None

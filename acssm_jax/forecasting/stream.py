@@ -16,11 +16,13 @@ from acssm_jax.forecasting import storage
 from acssm_jax.forecasting.checks import Levels, check_size, checked_levels, no_history
 from acssm_jax.forecasting.destinations import output_file
 from acssm_jax.forecasting.notes import tell
+from acssm_jax.forecasting.online_aggregation import AggregatingState
 from acssm_jax.forecasting.predictor import Predictor, Saved
 from acssm_jax.forecasting.queries import every_row
 from acssm_jax.forecasting.reading import Reading, read_times, spelled_out
 from acssm_jax.forecasting.results import Result
-from acssm_jax.tables import Source, Table, known_at, read_against, time_columns
+from acssm_jax.tables import Source, Table, known_at, read_against, read_events, time_columns
+from acssm_jax.tables.aggregation import to_steps
 from acssm_jax.tables.report import quote
 
 # Format 1 numbered the exact model's arrays, and format 2 names them.
@@ -46,7 +48,12 @@ class Stream:
 
     def __init__(self, predictor: Predictor, saved: Saved | None = None) -> None:
         self._predictor = predictor
-        self._state = predictor.online_state(saved)
+        self._aggregates = predictor.schema.aggregation is not None
+        self._state: Any = (
+            AggregatingState(predictor, saved)
+            if self._aggregates
+            else predictor.online_state(saved)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A state may hold compiled code, which can be neither pickled nor copied.
@@ -60,20 +67,25 @@ class Stream:
             rows: ids, times, and any of the variables and covariates.
 
         Raises:
-            InputError: if a row is older than its series' last. Then nothing changes.
+            InputError: if a row is older than its series' last, or under `aggregate` than the
+                step of that. Then nothing changes.
         """
         if getattr(rows, "shape", (None,))[0] == 0:
             return
-        table = read_against(rows, self._predictor.schema, **reading)
+        if self._aggregates and reading.get("exclude"):
+            raise InputError("A stream that aggregates has only the model's exclude. Fit with it.")
+        read = read_events if self._aggregates else read_against
+        given = read(rows, self._predictor.schema, **reading)
+        table = to_steps(given) if self._aggregates else given
         # An update need not hold every variable.
         tell(dataclasses.replace(table.report, absent=[]).notes())
-        filled = table.counts.any(axis=1) | ~np.isnan(table.known).all(axis=1)
+        filled = table.counts.any(axis=1) | ~np.isnan(table.known).all(axis=1) | self._aggregates
         for series in range(table.num_series):
             own = table.rows(series)
             if len(times := table.time[own][filled[own]]):
                 cure = "Nothing was changed. Start a new stream to take that row in."
-                self._check_order(table, series, times[0], cure)
-        self._state.update(table)
+                _check_order(self._state, table, series, times[0], cure)
+        self._state.update(given)
 
     @spelled_out
     def predict(
@@ -100,15 +112,16 @@ class Stream:
         levels, schema = checked_levels(quantiles, wide=wide), self._predictor.schema
         queries = read_times(at, schema, reading)
         check_size(schema, len(queries.time))
-        last = [self._state.last_time(key) for key in queries.keys]
-        if unknown := [key for key, time in zip(queries.keys, last, strict=True) if time is None]:
+        if unknown := [key for key in queries.keys if self._state.last_time(key) is None]:
             raise no_history(unknown)
+        state = self._state.settled(queries) if self._aggregates else self._state
+        last = [state.last_time(key) for key in queries.keys]
         for series, time in enumerate(queries.time[queries.offsets[:-1]]):
-            self._check_order(queries, series, time, "Use the model's predict for the past.")
+            _check_order(state, queries, series, time, "Use the model's predict for the past.")
         # The stream has the covariates of its own last rows.
         later, known = queries.time > np.array(last)[queries.series], queries.known.copy()
         known[later] = known_at(queries, queries, queries.series[later], queries.time[later])
-        forecast = self._state.forecast(every_row(queries)._replace(known=known))
+        forecast = state.forecast(every_row(queries)._replace(known=known))
         tell(forecast.notes)
         return Result(self._predictor, forecast, slice(None)).frame(levels, wide=wide)
 
@@ -133,14 +146,15 @@ class Stream:
         with replacing(path) as scratch:
             scratch.write_bytes(storage.packed(arrays | {_HEADER: text}))
 
-    def _check_order(self, table: Table, series: int, time: float, cure: str) -> None:
-        key = table.keys[series]
-        last = self._state.last_time(key)
-        if last is not None and time < last:
-            stamps = time_columns(table.schema, np.array([time, last])).astype(str)
-            given, reached = stamps.agg(" ".join, axis=1)
-            name = f"series {quote(', '.join(key))}" if key else "the series"
-            raise InputError(f"The stream has {name} up to {reached}, and {given} is older. {cure}")
+
+def _check_order(state: Any, table: Table, series: int, time: float, cure: str) -> None:
+    key = table.keys[series]
+    last = state.last_time(key)
+    if last is not None and time < last:
+        stamps = time_columns(table.schema, np.array([time, last])).astype(str)
+        given, reached = stamps.agg(" ".join, axis=1)
+        name = f"series {quote(', '.join(key))}" if key else "the series"
+        raise InputError(f"The stream has {name} up to {reached}, and {given} is older. {cure}")
 
 
 def _may_replace(path: Path) -> bool:

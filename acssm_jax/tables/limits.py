@@ -8,6 +8,7 @@ MAX_COLUMNS = 10_000
 # A workbook's cells pass through Python objects, at some 100 bytes each.
 MAX_EXCEL_CELLS = 20_000_000
 MAX_FORECAST_TIMES = 10_000_000
+MAX_STEPS = 50_000_000
 MAX_CLASSES = 1000
 # A model gives each category of a covariate a column of its own.
 MAX_CATEGORIES = 250
@@ -46,4 +47,12 @@ def check_pivot(source: str, times: int, variables: int) -> None:
             f"{source} has {times:,} time points of {variables:,} variables, past the limit of "
             f"{MAX_CELLS:,} cells or {MAX_COLUMNS:,} variables. Check that --variable is the "
             "column of variable names, or keep fewer series."
+        )
+
+
+def check_steps(steps: float, variables: int) -> None:
+    if steps > MAX_STEPS or steps * variables > MAX_CELLS:
+        raise InputError(
+            f"Aggregating makes {steps:,.0f} steps, past the limit of {MAX_STEPS:,}, or "
+            f"{MAX_CELLS:,} values. Take longer steps with --every, or look for a mistyped date."
         )

@@ -1,8 +1,12 @@
 """What the user says about a table: which column is what, and how to settle ambiguity."""
 
 import dataclasses
+import datetime
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables.bounds import parse_bounds
@@ -26,7 +30,10 @@ DATE_PARTS = (
     *("year", "half", "quarter", "month", "week", "epiweek", "day of the year"),
     *("weekday", "day", "hour", "minute", "second"),
 )
+# The ways to aggregate under which a step with no row is 0.
+ADDITIVE = ("sum", "count")
 CHOICES = {
+    "aggregate": (*ADDITIVE, "mean", "last"),
     "target_kind": ("label", "number"),
     "outcome_kind": ("label", "number"),
     "date_order": ("dmy", "mdy", "ymd"),
@@ -34,13 +41,15 @@ CHOICES = {
     "time_unit": ("number", *TICKS_PER_SECOND, "excel", *PACKED_UNITS),
 }
 
+Span: TypeAlias = float | str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Columns:
     """Which column is what, and how to read what a file leaves open.
 
-    `time`, `id`, `values`, the covariates and `missing` take one item or several. In a long table,
-    the covariates, `target` and `outcome` may name variables as well as columns.
+    `time`, `id`, `values`, the covariates, `missing` and `exclude` take one item or several. In a
+    long table, the covariates, `target` and `outcome` may name variables as well as columns.
 
     Attributes:
         time: one column, a date and a time of day, or parts such as year and quarter.
@@ -57,6 +66,9 @@ class Columns:
         outcome: one label or number for each series, to be predicted. It is never an input.
         outcome_kind: "label" or "number". By default it is judged from the cells.
         bounds: what variables cannot pass, as in {"share": (0, 100)}. Either end may be None.
+        aggregate: "sum", "count", "mean" or "last", if rows are events to be merged into steps.
+        every: the step to aggregate to. By default, the table's own.
+        exclude: times, or ranges such as "2020-03-01..2021-05-31", whose values count as missing.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
         time_zone: the zone of local times, such as "Europe/Paris".
         time_unit: what times that are numbers count, such as "s" (Unix time) or "excel".
@@ -86,6 +98,9 @@ class Columns:
     outcome: str | None = None
     outcome_kind: str | None = None
     bounds: Any = ()
+    aggregate: str | None = None
+    every: Span | None = None
+    exclude: Sequence[str] = ()
     date_order: str | None = None
     time_zone: str | None = None
     time_unit: str | None = None
@@ -100,6 +115,12 @@ class Columns:
             if getattr(self, keyword) is not None:
                 object.__setattr__(self, keyword, str(getattr(self, keyword)))
         object.__setattr__(self, "bounds", parse_bounds(self.bounds))
+        object.__setattr__(self, "exclude", as_ranges(self.exclude))
+        if self.every is not None and self.aggregate is None:
+            raise InputError(
+                f"--every is the step to aggregate to, so add {flag('aggregate', 'sum')}, or "
+                "count, mean or last. For the step of a forecast, pass it when forecasting."
+            )
         if not self.time:
             raise InputError(f"Name the time column with {flag('time', 'COL')}.")
         if (self.variable is None) != (self.value is None):
@@ -128,3 +149,15 @@ def _as_tuple(items: Any) -> tuple[str, ...]:
     if isinstance(items, str) or not isinstance(items, Iterable):
         return (str(items),)
     return tuple(str(item) for item in items)
+
+
+def as_ranges(items: Any) -> tuple[str, ...]:
+    """Spell each pair of times, of which one may be None, as a range."""
+    if isinstance(items, list | tuple):
+        items = [
+            "..".join("" if end is None else str(end) for end in item)
+            if isinstance(item, list | tuple)
+            else item
+            for item in items
+        ]
+    return _as_tuple(items)

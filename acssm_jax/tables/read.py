@@ -1,12 +1,13 @@
 """Reading a table: a first one by the user's choices, and later ones by a saved schema."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables import limits
+from acssm_jax.tables import advice, aggregation, exclusion, limits
 from acssm_jax.tables.columns import checks, variables
 from acssm_jax.tables.columns.covariates import read_known, read_static
 from acssm_jax.tables.columns.fields import Fields
@@ -17,10 +18,10 @@ from acssm_jax.tables.columns.rows import keep_observations
 from acssm_jax.tables.columns.targets import read_outcome, read_target
 from acssm_jax.tables.formats.cells import Sheet
 from acssm_jax.tables.formats.sources import Source, open_source
-from acssm_jax.tables.options import Columns
+from acssm_jax.tables.options import Columns, as_ranges
 from acssm_jax.tables.report import Report, flag, quote, quote_all
 from acssm_jax.tables.schema import Schema, TimeFormat
-from acssm_jax.tables.table import Places, Table
+from acssm_jax.tables.table import Calendar, Places, Table
 from acssm_jax.tables.times.parse import TimeReader
 from acssm_jax.tables.times.zones import get_zone, to_microseconds, to_stamps
 
@@ -54,16 +55,25 @@ def read_table(source: Source, columns: Columns) -> Table:
     """
     report = Report()
     sheet = open_source(source, columns, None, report)
-    return _assemble(sheet, first_roles(sheet, columns), None, report, queries=False)
+    table = _assemble(sheet, first_roles(sheet, columns), None, report, queries=False)
+    if columns.aggregate:
+        table = dataclasses.replace(table, schema=aggregation.settle_steps(table))
+    elif not report.repeats:
+        advice.warn_of_absent_zeros(table)
+    return _finish(table, columns.exclude)
 
 
-def read_against(source: Source, schema: Schema, **choices: Any) -> Table:
+def read_against(
+    source: Source, schema: Schema, *, calendar: Calendar | None = None, **choices: Any
+) -> Table:
     """Read a later table in a model's terms. Any column but the ids and times may be absent.
 
     Args:
         source: as for `read_table`.
         schema: that of the table on which the model was fitted.
-        **choices: fields of `Columns` that differ for this table, such as `encoding`.
+        calendar: if this is a part of a larger table, what `calendar_of` gave for the whole.
+        **choices: fields of `Columns` that differ for this table, such as `encoding`. `missing`
+            and `exclude` add to the schema's.
 
     Returns:
         A table with the schema's variables, covariates and classes, in the schema's order.
@@ -76,6 +86,28 @@ def read_against(source: Source, schema: Schema, **choices: Any) -> Table:
         >>> first = read_table(pd.DataFrame({"t": [1], "a": [2], "b": [3]}), Columns(time="t"))
         >>> read_against(pd.DataFrame({"t": [2], "b": [5]}), first.schema).values.tolist()
         [[nan, 5.0]]
+    """
+    events = dataclasses.replace(read_events(source, schema, **choices), calendar=calendar)
+    return _finish(events, as_ranges(choices.get("exclude")))
+
+
+def read_events(source: Source, schema: Schema, **choices: Any) -> Table:
+    """Read a later table as `read_against` does, but neither aggregate nor exclude its rows yet.
+
+    Args:
+        source: as for `read_table`.
+        schema: that of the table on which the model was fitted.
+        **choices: as for `read_against`.
+
+    Returns:
+        A row for each series and time that the source has.
+
+    Example:
+        >>> import pandas as pd
+        >>> log = pd.DataFrame({"t": [1, 2, 4, 4], "sold": [1, 1, 2, 3]})
+        >>> table = read_table(log, Columns(time="t", aggregate="sum"))
+        >>> table.values.T.tolist(), read_events(log, table.schema).values.T.tolist()
+        ([[1.0, 1.0, 0.0, 5.0]], [[1.0, 1.0, 5.0]])
     """
     return _read_later(source, schema, choices, queries=False)
 
@@ -101,7 +133,24 @@ def read_queries(source: Source, schema: Schema, **choices: Any) -> Table:
         >>> read_queries(pd.DataFrame({"t": [3, 2]}), first.schema).time.tolist()
         [2.0, 3.0]
     """
-    return _read_later(source, schema, choices, queries=True)
+    queries = _read_later(source, schema, choices, queries=True)
+    return aggregation.to_steps(queries) if schema.aggregation else queries
+
+
+def _finish(table: Table, exclude: Sequence[str]) -> Table:
+    """Aggregate the rows, and mask the schema's excluded times and those of `exclude`."""
+    if table.schema.aggregation:
+        table = aggregation.aggregated(table, table.last_time)
+    if exclude:
+        ranges = exclusion.parse_ranges(exclude, table.schema)
+        schema = dataclasses.replace(table.schema, excluded=table.schema.excluded + ranges)
+        table = dataclasses.replace(table, schema=schema)
+        if not table.calendar:
+            exclusion.check_ranges(table, ranges)
+    table = exclusion.without_excluded(table)
+    if not table.calendar:
+        advice.warn_of_partial_step(table)
+    return table
 
 
 def _read_later(source: Source, saved: Schema, choices: dict[str, Any], *, queries: bool) -> Table:
@@ -109,6 +158,11 @@ def _read_later(source: Source, saved: Schema, choices: dict[str, Any], *, queri
         raise TypeError(f"{quote(unknown[0])} is not one of {quote_all(_KEYWORDS, 20)}.")
     report = Report()
     given = {keyword: choice for keyword, choice in choices.items() if choice not in (None, [])}
+    if given.get("aggregate", saved.columns.aggregate) != saved.columns.aggregate:
+        raise InputError(
+            f"The model was not fitted with --aggregate {given['aggregate']}. "
+            "Leave that out, or fit again with it."
+        )
     columns = dataclasses.replace(saved.columns, **(_PER_FILE | given))
     if "missing" in given:
         columns = dataclasses.replace(columns, missing=(*saved.columns.missing, *columns.missing))
@@ -153,9 +207,8 @@ def _assemble(
     else:
         observed = variables.read_values(fields, saved)
     limits.check_pivot(sheet.source, len(pairs), len(observed.names))
-    values, counts = variables.average(observed, points, len(pairs), sheet, report)
+    values, counts = variables.merge_repeats(observed, points, len(pairs), numbers)
     _note_clock_change(counts, times[time_index], time_format, report)
-    checks.warn_of_missing_codes(values, observed.names, report)
 
     target = classes = outcome = outcome_classes = None
     if field := fields.find(columns.target):

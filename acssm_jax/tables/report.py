@@ -13,8 +13,10 @@ class Report:
     rows_without_id: int = 0
     rows_without_variable: int = 0
     repeats: int = 0  # values that were averaged into an earlier one
+    excluded: int = 0  # values at the times that the user excluded
     left_out: dict[str, str] = dataclasses.field(default_factory=dict)  # name to reason
     absent: list[str] = dataclasses.field(default_factory=list)  # in the model, not in the table
+    remarks: list[str] = dataclasses.field(default_factory=list)  # other choices, as sentences
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def warn(self, message: str) -> None:
@@ -38,7 +40,7 @@ class Report:
             notes.append(f"Averaged {plural(self.repeats, 'value')} with others of the same time.")
         if self.absent:
             notes.append(f"In the model but not in this table: {quote_all(self.absent)}.")
-        return notes + [f"Warning: {warning}" for warning in self.warnings]
+        return notes + self.remarks + [f"Warning: {warning}" for warning in self.warnings]
 
 
 def plural(count: int, noun: str) -> str:

@@ -98,6 +98,16 @@ def time_columns(schema: Schema, time: Float[np.ndarray, " rows"]) -> pd.DataFra
     return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
 
+def time_text(schema: Schema, time: float) -> str:
+    """Spell a time for a message."""
+    times = np.array([time])
+    if schema.time.kind == "date":
+        return str(pd.Timestamp(local_times(schema, times)[0])).removesuffix(" 00:00:00")
+    if schema.time.kind == "duration":
+        return clock_text(int(to_microseconds(times)[0]))
+    return str(time_columns(schema, times).iloc[0, 0])
+
+
 def local_times(schema: Schema, time: Float[np.ndarray, " rows"]) -> np.ndarray:
     """Return what the clock on the wall shows at a table's times, which must be dates.
 
@@ -115,7 +125,7 @@ def local_times(schema: Schema, time: Float[np.ndarray, " rows"]) -> np.ndarray:
         >>> str(local_times(table.schema, table.time)[0])
         '2024-07-01T09:00:00.000000'
     """
-    return zones.to_wall(to_microseconds(time), schema.time.zone).view("M8[us]")
+    return zones.to_local(schema.time.zone, time).view("M8[us]")
 
 
 def _date_columns(instants: Microseconds, form: TimeFormat, count: int) -> list[Any]:

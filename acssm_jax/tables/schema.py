@@ -61,6 +61,23 @@ class Covariate:
 
 
 @dataclasses.dataclass(frozen=True)
+class Aggregation:
+    """Where the steps of `Columns.every` lie. Both numbers are in the terms of `Table.time`.
+
+    Attributes:
+        origin: a time from which the steps are counted.
+        lull: a table's last step is over if its last row is at most this long before its end.
+    """
+
+    origin: float
+    lull: float
+
+    def __post_init__(self) -> None:
+        for name, number in vars(self).items():
+            object.__setattr__(self, name, float(number))
+
+
+@dataclasses.dataclass(frozen=True)
 class Schema:
     """The user's choices, with names as the table spells them, and what was found in it.
 
@@ -75,6 +92,8 @@ class Schema:
         outcome_classes: the outcome's labels. None unless it holds labels.
         units: each name whose numbers had a unit, such as "kg" or "$", with that unit.
         bounds: the scale of each variable that has bounds. A fit sets them.
+        aggregation: None unless the rows are events.
+        excluded: the first and last time of each range whose values count as missing.
     """
 
     columns: Columns
@@ -87,12 +106,15 @@ class Schema:
     outcome_classes: tuple[str, ...] | None = None
     units: tuple[tuple[str, str], ...] = ()
     bounds: tuple[BoundedScale, ...] = ()
+    aggregation: Aggregation | None = None
+    excluded: tuple[tuple[float, float], ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Return plain containers, which `from_json` turns back into an equal schema."""
         return _saved(self) | {
             "columns": _saved(self.columns),
             "time": _saved(self.time),
+            "aggregation": self.aggregation and _saved(self.aggregation),
             "known": [_saved(covariate) for covariate in self.known],
             "static": [_saved(covariate) for covariate in self.static],
             "bounds": [_saved(scale) for scale in self.bounds],
@@ -102,6 +124,7 @@ class Schema:
     def from_json(cls, content: Any) -> "Schema":
         """Rebuild a schema of any release. Damaged content raises `InputError`."""
         try:
+            steps = content.get("aggregation")
             schema = _restored(
                 Schema,
                 content,
@@ -114,6 +137,10 @@ class Schema:
                 outcome_classes=_optional_names(content.get("outcome_classes")),
                 units=tuple((str(name), str(unit)) for name, unit in content.get("units", ())),
                 bounds=tuple(_restored(BoundedScale, each) for each in content.get("bounds", ())),
+                aggregation=steps and _restored(Aggregation, steps),
+                excluded=tuple(
+                    (float(first), float(last)) for first, last in content.get("excluded", ())
+                ),
             )
             _check(schema)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -129,14 +156,17 @@ def _keys(names: str, **renamed: str) -> dict[str, str]:
 # pass `old_key="new_field"`. A key that an older file lacks leaves the field at its default.
 _SAVED_KEYS: dict[type, dict[str, str]] = {
     Schema: _keys(
-        "columns variables time classes decimal known static outcome_classes units bounds"
+        "columns variables time classes decimal known static outcome_classes units "
+        "bounds aggregation excluded"
     ),
     Columns: _keys(
         "time id values variable value missing target target_kind known static outcome "
-        "outcome_kind date_order time_zone time_unit decimal encoding sheet past bounds"
+        "outcome_kind date_order time_zone time_unit decimal encoding sheet past "
+        "bounds aggregate every exclude"
     ),
     BoundedScale: _keys("variable low high curve width margin integer"),
     TimeFormat: _keys("kind dtype zone unit origin clock date_order parts prefix digits"),
+    Aggregation: _keys("origin lull"),
     Covariate: _keys("name categories past", blank_is_none="marks_events"),
 }
 _Record = TypeVar("_Record")
@@ -171,6 +201,7 @@ def _check(schema: Schema) -> None:
     time = schema.time
     if not (
         time.kind in ("number", "date", "duration")
+        and (schema.aggregation is None) == (schema.columns.every is None)
         and isinstance(time.dtype, str)
         and isinstance(time.zone, str | None)
         and isinstance(time.origin, int)

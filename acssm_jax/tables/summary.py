@@ -50,6 +50,10 @@ def summarize(table: Table) -> dict[str, Any]:
         "left_out": report.left_out,
         "warnings": report.warnings,
     }
+    if schema.aggregation:
+        summary |= {"aggregate": schema.columns.aggregate, "every": schema.columns.every}
+    if schema.excluded:
+        summary["excluded"] = report.excluded
     if table.target is not None:
         count = int((~np.isnan(table.target)).sum())
         summary["target"] = {
@@ -111,6 +115,10 @@ def describe(table: Table) -> str:
 
 def _role_lines(summary: dict[str, Any]) -> list[str]:
     lines = []
+    if "aggregate" in summary:
+        lines.append(f"Aggregated by {summary['aggregate']}, to steps of {summary['every']}")
+    if "excluded" in summary:
+        lines.append(f"Excluded {plural(summary['excluded'], 'value')}")
     for role in ("known", "past", "static", "target", "outcome"):
         is_covariate, found = role in ("known", "past", "static"), summary.get(role, {})
         for name, about in found.items() if is_covariate or not found else [(found["name"], found)]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from acssm_jax.tables.options import Span
 from acssm_jax.tables.report import Report
 from acssm_jax.tables.schema import Schema
 
@@ -19,6 +20,20 @@ class Places(NamedTuple):
     source: str
     first_rows: Int[np.ndarray, " rows"]  # of the source, for each row of the table
     locate: Callable[[int], str]  # the place of a row of the source, such as "line 12"
+
+
+class Calendar(NamedTuple):
+    """What the times of a whole table show. A part of the table can be given that of the whole.
+
+    Attributes:
+        step: the table's own, or None if it has only one time.
+        last: the last time with a value, or -inf.
+        closed: the steps of a week, counted from Thursday at 00:00, at which no series has rows.
+    """
+
+    step: Span | None
+    last: float
+    closed: tuple[int, ...] = ()
 
 
 def _no_covariates() -> np.ndarray:
@@ -44,6 +59,7 @@ class Table:
         outcome: a number or an index into `schema.outcome_classes`, NaN where a series has none.
             None if the table has no outcome.
         places: where the rows are in their source. Only a table of queries keeps this.
+        calendar: that of a larger table of which this is a part, if it is one.
     """
 
     schema: Schema
@@ -59,6 +75,7 @@ class Table:
     static: Float[np.ndarray, "series static"] = dataclasses.field(default_factory=_no_covariates)
     outcome: Float[np.ndarray, " series"] | None = None
     places: Places | None = None
+    calendar: Calendar | None = None
 
     def __post_init__(self) -> None:
         for name in ("known", "static"):
@@ -80,6 +97,26 @@ class Table:
     def series(self) -> Int[np.ndarray, " rows"]:
         """The series of each row."""
         return np.repeat(np.arange(self.num_series), np.diff(self.offsets))
+
+    @property
+    def last_time(self) -> float:
+        """The last time with a value, in this table or the larger one. -inf if there is none."""
+        if self.calendar:
+            return self.calendar.last
+        return float(self.time[self.counts.any(axis=1)].max(initial=-np.inf))
+
+    def masked(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
+        """Return the table with nothing observed at `rows`. Known covariates stay."""
+        if not rows.any():
+            return self
+        is_past = np.array([covariate.past for covariate in self.schema.known], bool)
+        return dataclasses.replace(
+            self,
+            values=np.where(rows[:, None], np.nan, self.values),
+            counts=self.counts * ~rows[:, None],
+            target=None if self.target is None else np.where(rows, np.nan, self.target),
+            known=np.where(rows[:, None] & is_past, np.nan, self.known),
+        )
 
     def rows(self, series: int) -> slice:
         """Return the rows of one series."""

@@ -1,4 +1,4 @@
-"""The variables: which columns they are, their values, and their mean at each time point."""
+"""The variables: which columns they are, their values, and merging those of one time."""
 
 import re
 from collections.abc import Sequence
@@ -13,11 +13,15 @@ from acssm_jax.tables.columns.fields import Fields, disagree
 from acssm_jax.tables.columns.numbers import NumberReader
 from acssm_jax.tables.formats.cells import Column, Sheet, Text
 from acssm_jax.tables.names import find, fold
-from acssm_jax.tables.options import Columns
-from acssm_jax.tables.report import Report, plural, quote, quote_all
+from acssm_jax.tables.options import ADDITIVE, Columns
+from acssm_jax.tables.report import Report, flag, plural, quote, quote_all
 from acssm_jax.tables.schema import Schema
 
 _COUNTER_NAME = re.compile(r"row(names?|id|no|num|number)?|index|unnamed:\d+|column1|\.\.\.1|#")
+# The one variable of a wide table whose rows are counted.
+ROW_COUNT = "count"
+# Rows may be events if so many of the values, and such a share, repeat a series and a time.
+_FEWEST_EVENTS, _SHARE_OF_EVENTS = 5, 0.05
 
 
 class RowValues(NamedTuple):
@@ -44,10 +48,16 @@ def read_values(fields: Fields, saved: Schema | None) -> RowValues:
 def _wide(numbers: NumberReader, saved: Schema | None) -> RowValues:
     sheet, columns, report = numbers.sheet, numbers.columns, numbers.report
     others = other_columns(sheet, columns)
-    if saved:
+    counts_rows = not (saved.columns.values or saved.columns.variable if saved else columns.values)
+    if columns.aggregate == "count" and counts_rows:
+        read = {ROW_COUNT: np.ones(len(sheet))}
+        report.left_out |= {
+            column.name: "rows are counted, and it is not in --values" for column in others
+        }
+    elif saved:
         read = _saved_columns(others, saved.variables, numbers)
     elif columns.values:
-        read = {name: numbers.measurements(sheet[name]) for name in columns.values}
+        read = {name: _cells(numbers, sheet[name]) for name in columns.values}
         report.left_out |= {column.name: "it is not in --values" for column in others}
         for name in [name for name, values in read.items() if np.isnan(values).all()]:
             report.left_out[name] = "it is empty"
@@ -57,6 +67,13 @@ def _wide(numbers: NumberReader, saved: Schema | None) -> RowValues:
     names = saved.variables if saved else tuple(read)
     which = np.array([[names.index(name) for name in read]], int)
     return RowValues(names, which, np.array([*read.values()]).reshape(-1, len(sheet)).T)
+
+
+def _cells(numbers: NumberReader, column: Column) -> np.ndarray:
+    """Read a column's numbers. If its cells are only to be counted, they may hold anything."""
+    if numbers.columns.aggregate == "count" and not numbers.is_numeric(column):
+        return np.where(column.blank(numbers.words), np.nan, 1.0)
+    return numbers.measurements(column)
 
 
 def _saved_columns(
@@ -73,7 +90,7 @@ def _saved_columns(
         if found is None or found not in unused:
             report.absent.append(name)
         else:
-            read[name] = numbers.measurements(unused.pop(found))
+            read[name] = _cells(numbers, unused.pop(found))
     if unused and not read:
         raise InputError(
             f"{source} has none of the model's variables, {quote_all(list(names))}. "
@@ -100,7 +117,8 @@ def _long(fields: Fields, saved: Schema | None) -> RowValues:
     values = _long_values(fields, wanted, by_default=not (saved or columns.values))
     if saved:
         names, present = saved.variables, set(position.tolist())
-        report.absent += [name for index, name in enumerate(names) if index not in present]
+        if columns.aggregate not in ADDITIVE:  # under which a variable with no row is 0
+            report.absent += [name for index, name in enumerate(names) if index not in present]
     else:
         filled = np.bincount(codes[~np.isnan(values)], minlength=len(found)) > 0
         for index in np.flatnonzero(wanted & ~filled):
@@ -136,23 +154,49 @@ def _long_values(fields: Fields, wanted: np.ndarray, *, by_default: bool) -> np.
     return values
 
 
-def average(
+def merge_repeats(
+    observed: RowValues, points: Int[np.ndarray, " rows"], size: int, numbers: NumberReader
+) -> tuple[Float[np.ndarray, "size variables"], Int[np.ndarray, "size variables"]]:
+    """Return each variable's value at each of `size` time points, and how many it is made of.
+
+    Values of one time are merged as `aggregate` says, and without it averaged.
+    """
+    sheet, report, how = numbers.sheet, numbers.report, numbers.columns.aggregate
+    width, filled = len(observed.names), ~np.isnan(observed.values)
+    every_cell = points[:, None] * width + observed.which
+    cells, values = every_cell[filled], observed.values[filled]
+    sums = np.bincount(cells, values, size * width).astype(float, copy=False)
+    counts = np.bincount(cells, minlength=size * width).astype(np.int32)
+    with np.errstate(invalid="ignore"):  # 0 / 0 is the NaN of a cell with no values
+        merged = sums / counts
+    if how != "count":
+        checks.warn_of_missing_codes(merged.reshape(size, width), observed.names, report)
+    if how == "last":
+        latest = len(cells) - 1 - np.unique(cells[::-1], return_index=True)[1]
+        merged[cells[latest]] = values[latest]
+    elif how in ADDITIVE:
+        # A variable of a long table that has no row at a time is 0, and one that is blank missing.
+        merged = np.where(counts > 0, sums if how == "sum" else counts, 0.0)
+        blank = every_cell[~filled & (observed.which >= 0)]
+        merged[blank[counts[blank] == 0]] = np.nan
+        if numbers.columns.variable is None:
+            merged[counts == 0] = np.nan
+    elif how is None:
+        _report_repeats(observed, cells, merged, counts, sheet, report)
+    return merged.reshape(size, width), counts.reshape(size, width)
+
+
+def _report_repeats(
     observed: RowValues,
-    points: Int[np.ndarray, " rows"],
-    size: int,
+    cells: np.ndarray,
+    means: np.ndarray,
+    counts: np.ndarray,
     sheet: Sheet,
     report: Report,
-) -> tuple[Float[np.ndarray, "size variables"], Int[np.ndarray, "size variables"]]:
-    """Return the mean and the number of each variable's values at each of `size` time points."""
-    width = len(observed.names)
-    filled = ~np.isnan(observed.values)
-    cells, values = (points[:, None] * width + observed.which)[filled], observed.values[filled]
-    means, counts = np.zeros(size * width), np.zeros(size * width, np.int32)
-    np.add.at(means, cells, values)
-    np.add.at(counts, cells, np.int32(1))
-    with np.errstate(invalid="ignore"):  # 0 / 0 is the NaN of a cell with no values
-        means /= counts
+) -> None:
     report.repeats = len(cells) - int(np.count_nonzero(counts))
+    width, filled = len(observed.names), ~np.isnan(observed.values)
+    values = observed.values[filled]
     if report.repeats and (apart := disagree(values, means[cells])).any():
         disputed = np.unique(cells[apart])
         names = [observed.names[index] for index in np.unique(disputed % width)]
@@ -166,7 +210,11 @@ def average(
             f"time, which became {means[first]:g}. If the rows are of different series, add to "
             "--id; if it is a covariate such as a dose, pass it to --known."
         )
-    return means.reshape(size, width), counts.reshape(size, width)
+    if report.repeats >= max(_FEWEST_EVENTS, _SHARE_OF_EVENTS * len(cells)):
+        report.warn(
+            f"Many rows share a series and a time. If each is an event, such as an order, add them "
+            f"up with {flag('aggregate', 'sum')}."
+        )
 
 
 def other_columns(sheet: Sheet, columns: Columns) -> list[Column]:

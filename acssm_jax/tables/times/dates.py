@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
@@ -50,6 +51,9 @@ _PERIOD_SPELLINGS = [
 ]
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6, "s": 6}
 _WITHOUT_LETTER = {"week": r"^(\d{4})[-/_ ](\d\d?)$", "quarter": r"^(\d{4})[-/_ ]([1-4])$"}
+# One order of day and month is taken if its dates fill this share of an even calendar, and the
+# others' less than that.
+_EVEN, _UNEVEN, _FEWEST_EVEN_DATES = 0.7, 0.2, 6
 
 
 class Stamps(NamedTuple):
@@ -112,6 +116,19 @@ def parse_stamps(
     return _spread(Stamps(days * DAY + clock, offset, found), column)
 
 
+def period_length(text: str, name: str) -> pd.DateOffset | None:
+    """Return the day, week or months that a date of the column `name` covers, if not a moment."""
+    text = _with_period_letter(pa.array([text.lower()]), name, Report())[0].as_py()
+    if match := _match_period(text):
+        if match["letter"] != "w":
+            return pd.DateOffset(months=_MONTHS_IN[match["letter"]])
+        return pd.DateOffset(days=1 if match.groupdict().get("weekday") else 7)
+    if re.search(r"\d[:th]\d|\d ?[ap]m|\d \d\d?\.\d\d$", text) or not _fields(text):
+        return None
+    is_month = len(re.findall(r"[0-9]+|[a-z]+", text)) == 2
+    return pd.DateOffset(months=1) if is_month else pd.DateOffset(days=1)
+
+
 def _spread(stamps: Stamps, column: Text) -> Stamps:
     offset = None if stamps.offset is None else stamps.offset[column.codes]
     return Stamps(stamps.wall[column.codes], offset, stamps.date_order)
@@ -171,6 +188,14 @@ def _days(
         raise _no_order_fits(sheet, column, readings, given)
     order = usual if usual in fitting else fitting[0]
     differs = np.any([readings[other] != readings[order] for other in fitting], axis=0)
+    if differs.any() and order != usual and (even := _only_even(readings, fitting)):
+        order = usual = even
+        row = column.first_row(differs)
+        day = np.datetime64(int(readings[order][column.codes[row]]), "D")
+        report.warn(
+            f"{sheet.point_at(column, row)} was read as {day}, since only that order of day and "
+            "month spaces the dates evenly. If that is wrong, pass --date-order."
+        )
     if differs.any() and order != usual:
         options = " or ".join(f"--date-order {other}" for other in fitting[1:])
         raise sheet.error(
@@ -187,6 +212,23 @@ def _days(
             "If that is wrong, pass --date-order, or write years in full."
         )
     return readings[order].astype(np.int64), order if len(fitting) == 1 else usual
+
+
+def _only_even(readings: dict[str, np.ndarray], fitting: list[str]) -> str | None:
+    """Return the one order under which the dates nearly fill an even calendar, if there is one."""
+    *others, best = sorted((_evenness(readings[order]), order) for order in fitting)
+    return best[1] if best[0] >= _EVEN and all(share < _UNEVEN for share, _ in others) else None
+
+
+def _evenness(days: np.ndarray) -> float:
+    """Return the share of an even grid of days, or of months, that the dates fill."""
+    ticks = np.unique(days).astype(np.int64)
+    if len(ticks) < _FEWEST_EVEN_DATES:
+        return 0.0
+    months = ticks.view("M8[D]").astype("M8[M]")
+    if not np.ptp(ticks - months.astype("M8[D]").view(np.int64)):
+        ticks = months.view(np.int64)
+    return float(len(ticks) / (np.ptp(ticks) // np.gcd.reduce(np.diff(ticks)) + 1))
 
 
 def _fields(text: str) -> list[str]:
@@ -286,8 +328,7 @@ def _with_period_letter(texts: pa.Array, name: str, report: Report) -> pa.Array:
 
 def _first_day(text: str) -> datetime.date | None:
     """Return the day on which a period in lower case begins: for an ISO week, its Monday."""
-    match = next(filter(None, (spelling.fullmatch(text) for spelling in _PERIOD_SPELLINGS)), None)
-    if match is None:
+    if (match := _match_period(text)) is None:
         return None
     year, number, weekday = (
         int(match["year"]),
@@ -301,3 +342,7 @@ def _first_day(text: str) -> datetime.date | None:
         return None if weekday else datetime.date(year, month, 1)
     except ValueError:
         return None
+
+
+def _match_period(text: str) -> re.Match[str] | None:
+    return next(filter(None, (spelling.fullmatch(text) for spelling in _PERIOD_SPELLINGS)), None)

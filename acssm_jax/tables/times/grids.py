@@ -1,6 +1,7 @@
 """Evenly spaced times, after a series' last row or from its first row to its last."""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables import limits
-from acssm_jax.tables.report import plural
+from acssm_jax.tables.options import Span
+from acssm_jax.tables.report import flag, plural
 from acssm_jax.tables.schema import Schema, TimeFormat
 from acssm_jax.tables.table import Table
 from acssm_jax.tables.times import parts, zones
-from acssm_jax.tables.times.spans import DAY_SECONDS, Span, Step, is_multiple, parse_step
-from acssm_jax.tables.times.steps import own_step
+from acssm_jax.tables.times.spans import DAY_SECONDS, Step, is_multiple, parse_step
+from acssm_jax.tables.times.steps import closed_times, own_step
 from acssm_jax.tables.times.zones import DAY, Microseconds, to_microseconds
 
 # As a day of the month, counted from 0, this is every month's last.
@@ -32,7 +34,12 @@ class TimePoints(NamedTuple):
     time: Float[np.ndarray, " rows"]
 
 
-def future_times(table: Table, horizon: Span, every: Span | None = None) -> TimePoints:
+def future_times(
+    table: Table,
+    horizon: Span,
+    every: Span | None = None,
+    tell: Callable[[Iterable[str]], None] | None = None,
+) -> TimePoints:
     """Return the times `every` apart after each series' last row, up to and including `horizon`.
 
     Whole days, business days and months follow the calendar: they keep the time of day over a
@@ -41,7 +48,9 @@ def future_times(table: Table, horizon: Span, every: Span | None = None) -> Time
     Args:
         table: the history.
         horizon: how far past each series' last row to go.
-        every: the step. By default, the table's own.
+        every: the step. By default it is the table's own, but for the hours and weekdays that a
+            series never has rows for.
+        tell: takes a note, if any such times were left out.
 
     Returns:
         Each row's series and time.
@@ -55,7 +64,7 @@ def future_times(table: Table, horizon: Span, every: Span | None = None) -> Time
         >>> future_times(table, 5).time.tolist()
         [6.0, 8.0]
     """
-    every = own_step(table) if every is None else every
+    keeps_hours, every = every is None, _checked_step(table, every)
     schema, form = table.schema, table.schema.time
     reach, step = parse_step(horizon, schema, "horizon"), parse_step(every, schema, "every")
     last, days = table.time[table.offsets[1:] - 1], _days_of_month(table, table.offsets[1:] - 1)
@@ -77,7 +86,30 @@ def future_times(table: Table, horizon: Span, every: Span | None = None) -> Time
         series, time = series[within], time[within]
         _check_count(len(time), 1, horizon, every)
     _check_rising(series, time, last, every)
+    if keeps_hours and (closed := closed_times(table, series, time)).any():
+        cure = f"For every step, pass {flag('every', str(every))}."
+        if closed.all():
+            raise InputError(
+                f"--horizon {horizon} reaches only hours or weekdays that the table has no rows "
+                f"for. Look further ahead. {cure}"
+            )
+        series, time = series[~closed], time[~closed]
+        if tell:
+            note = "The forecast keeps to the hours and weekdays that the table has rows for."
+            tell([f"{note} {cure}"])
     return TimePoints(series, time)
+
+
+def times_around(
+    form: TimeFormat, step: Step, origin: float, first: float, last: float
+) -> Float[np.ndarray, " rows"]:
+    """Return the times that are whole steps from `origin`, from before `first` to after `last`."""
+    low, high = ((time - origin) // step.length for time in (first, last))
+    spare = _SPARE_STEPS + (_SPARE_SHARE * max(abs(low), abs(high)) if step.offset else 0)
+    steps = np.arange(int(low - spare), int(high + spare) + 1)
+    return _advance(
+        form, np.array([origin]), np.zeros_like(steps), steps, step, None, on_or_after=True
+    )
 
 
 def forecast_times(
@@ -132,7 +164,7 @@ def grid_times(table: Table, every: Span | None = None) -> TimePoints:
         >>> grid_times(table).time.tolist()
         [0.0, 1.0, 2.0, 3.0, 4.0, 5.0]
     """
-    every = own_step(table) if every is None else every
+    every = _checked_step(table, every)
     step = parse_step(every, table.schema, "every")
     first, last = table.time[table.offsets[:-1]], table.time[table.offsets[1:] - 1]
     counts = (last - first) / step.length
@@ -141,7 +173,7 @@ def grid_times(table: Table, every: Span | None = None) -> TimePoints:
     spare = _SPARE_STEPS + _SPARE_SHARE * counts if step.offset else 2
     series, steps = _numbered((counts + spare).astype(np.int64))
     days = _days_of_month(table, table.offsets[:-1])
-    time = _advance(table.schema.time, first, series, steps, step, days)
+    time = _advance(table.schema.time, first, series, steps, step, days, on_or_after=True)
     time = _snap(table, series, time, step.length * 1e-6)
     inside = time <= last[series]
     series, time = series[inside], time[inside]
@@ -178,6 +210,19 @@ def absent_rows_note(table: Table) -> str | None:
         f"The table lacks {plural(len(grid.time) - present, 'row')} at its own step. "
         f"To fill them too, pass --every {step if isinstance(step, str) else f'{step:.12g}'}."
     )
+
+
+def _checked_step(table: Table, every: Span | None) -> Span:
+    """Return the table's own step, or `every` unless the table was aggregated to another."""
+    if every is None:
+        return own_step(table)
+    schema, own = table.schema, table.schema.columns.every
+    if own and parse_step(every, schema, "every") != parse_step(own, schema, "every"):
+        raise InputError(
+            f"The rows are aggregated to steps of {own}, so there is no answer for "
+            f"--every {every}. Leave that out, or fit again with it."
+        )
+    return every
 
 
 def _count(reach: Step, step: Step) -> float:
@@ -223,22 +268,27 @@ def _advance(
     steps: Int[np.ndarray, " rows"],
     step: Step,
     days: Int[np.ndarray, " series"] | None,
+    *,
+    on_or_after: bool = False,
 ) -> Float[np.ndarray, " rows"]:
-    """Return the times that lie `steps` steps after their series' `start`."""
+    """Return the times that lie `steps` steps after their series' `start`.
+
+    With `on_or_after`, step 0 of a pandas offset is the first day from `start` that it lands on.
+    """
     time = start[series] + steps * step.length
     if form.kind == "number":
         return _without_float_noise(time, step.length)
     instants = to_microseconds(time)
     if step.offset or step.months or (form.zone and is_multiple(step.length, DAY_SECONDS)):
-        wall = zones.to_wall(to_microseconds(start), form.zone)
+        wall = zones.to_local(form.zone, start)
         if step.offset:
-            wall = _by_offset(wall[series], steps, step.offset)
+            wall = _by_offset(wall[series], steps, step.offset, on_or_after)
         elif step.months:
             days = _day_or_last(wall) if days is None else days
             wall = _by_months(wall[series], steps * step.months, days[series])
         else:
             wall = wall[series] + steps * round(step.length / DAY_SECONDS) * DAY
-        instants = wall if form.zone is None else zones.both_readings(wall, form.zone)[0]
+        return zones.from_local(form.zone, wall)
     return zones.to_seconds(instants)
 
 
@@ -254,13 +304,14 @@ def _by_months(wall: Microseconds, months: np.ndarray, days: np.ndarray) -> Micr
     return np.minimum(first + days * DAY, last) + wall % DAY
 
 
-def _by_offset(wall: Microseconds, steps: np.ndarray, offset: pd.offsets.BaseOffset) -> np.ndarray:
-    """Step by a pandas offset. Steps that count from 0 start on the first day that it lands on."""
-    moved, from_zero = np.empty_like(wall), steps.min() == 0
+def _by_offset(
+    wall: Microseconds, steps: np.ndarray, offset: pd.offsets.BaseOffset, on_or_after: bool
+) -> np.ndarray:
+    moved, least = np.empty_like(wall), int(steps.min())
     for start, rows in pd.Series(wall).groupby(wall).indices.items():
         stamp = pd.Timestamp(np.datetime64(int(start), "us"))
-        stamp = offset.rollforward(stamp) if from_zero else stamp + offset
-        places = steps[rows] - (0 if from_zero else 1)
+        stamp = (offset.rollforward(stamp) if on_or_after else stamp) + offset * least
+        places = steps[rows] - least
         stamps = pd.date_range(stamp, periods=places.max() + 1, freq=offset, unit="us")
         moved[rows] = stamps.asi8[places]
     return moved
@@ -280,6 +331,6 @@ def _days_of_month(table: Table, rows: Int[np.ndarray, " series"]) -> np.ndarray
     """
     if table.schema.time.kind != "date":
         return None
-    days = _day_or_last(zones.to_wall(to_microseconds(table.time), table.schema.time.zone))
+    days = _day_or_last(zones.to_local(table.schema.time.zone, table.time))
     earliest = np.minimum.reduceat(days, table.offsets[:-1])
     return np.where((days[rows] == _LAST_DAY) & (earliest >= 27), earliest, days[rows])

@@ -98,6 +98,11 @@ def month_of(wall: Microseconds) -> np.ndarray:
     return wall.view("M8[us]").astype("M8[M]").view(np.int64)
 
 
+def weekday(wall: Microseconds) -> np.ndarray:
+    """Return 0 for Monday to 6 for Sunday."""
+    return (wall // DAY + _DAYS_BEFORE_THURSDAY["week"]) % 7
+
+
 def month_start(months: np.ndarray) -> Microseconds:
     """Return the first instant of months that are counted from January 1970."""
     return months.view("M8[M]").astype("M8[us]").view(np.int64)

@@ -5,17 +5,16 @@ import math
 import numbers
 import re
 import warnings
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.options import TICKS_PER_SECOND
+from acssm_jax.tables.options import TICKS_PER_SECOND, Span
 from acssm_jax.tables.report import quote
 from acssm_jax.tables.schema import Schema
-
-Span: TypeAlias = float | str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
+from acssm_jax.tables.times.zones import SECOND
 
 DAY_SECONDS = 86400
 MONTH_SECONDS = 365.2425 * DAY_SECONDS / 12
@@ -44,6 +43,7 @@ _BUSINESS_DAYS = re.compile(r"\s*(\d*)\s*(b|bd|bdays?|business ?days?|weekdays?)
 _OLD_ALIAS = re.compile(r"^(\d*)(BM|SM|BQ|BY|Q|Y)(?=$|-)")
 # Twelve steps of any monthly, quarterly or weekly offset make whole years or weeks.
 _STEPS_MEASURED = 120
+UNITS = {"d": DAY_SECONDS, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
 
 
 class Step(NamedTuple):
@@ -180,3 +180,20 @@ def _from_offset(offset: pd.offsets.BaseOffset) -> tuple[float, bool, pd.offsets
         length = months * MONTH_SECONDS
     lands_anywhere = type(offset) is pd.DateOffset and all(unit[-1] == "s" for unit in offset.kwds)
     return length, True, None if lands_anywhere else offset
+
+
+def seconds_text(seconds: float) -> str:
+    """Spell a length in the largest unit that it is a whole number of."""
+    microseconds = max(round(seconds * SECOND), 1)
+    sizes = {name: round(unit * SECOND) for name, unit in UNITS.items()}
+    name = next(name for name, size in sizes.items() if microseconds % size == 0)
+    return f"{microseconds // sizes[name]}{name}"
+
+
+def step_text(step: Step, schema: Schema) -> str | float:
+    """Spell a step so that it can be saved, and `parse_step` gives it back."""
+    if schema.time.kind == "number":
+        return step.length
+    if step.offset is not None:
+        return str(step.offset.freqstr)
+    return f"{step.months}mo" if step.months else seconds_text(step.length)

@@ -118,3 +118,13 @@ def to_seconds(instants: Microseconds) -> Float[np.ndarray, " rows"]:
     """Undo `to_microseconds`. Dividing the parts keeps whole seconds exact far from 1970."""
     seconds, fraction = np.divmod(instants, SECOND)
     return seconds + fraction / SECOND
+
+
+def to_local(zone: str | None, time: Float[np.ndarray, " rows"]) -> Microseconds:
+    """Return what the zone's clocks show at the times of a table."""
+    return to_wall(to_microseconds(time), zone)
+
+
+def from_local(zone: str | None, wall: Microseconds) -> Float[np.ndarray, " rows"]:
+    """Undo `to_local`. Of an hour that comes twice, take the first pass."""
+    return to_seconds(wall if zone is None else both_readings(wall, zone)[0])
