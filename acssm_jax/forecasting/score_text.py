@@ -147,8 +147,11 @@ def describe_model(predictor: Predictor) -> str:
         "Static covariates": [each.name for each in schema.static],
         "Outcome": [columns.outcome] if columns.outcome else [],
         "Target": [columns.target] if columns.target else [],
+        "Excluded": columns.exclude,
     }
     lines = [f"{role}: {quote_all(list(names))}" for role, names in roles.items() if names]
+    if columns.aggregate:
+        lines.append(f"Aggregated by {columns.aggregate}, to steps of {columns.every}")
     lines += [*predictor.describe(), *headlines(predictor.scores)]
     title = f"FittedModel: the {predictor.kind} model of {quote_all(list(schema.variables))}"
     return "\n  ".join([title, *lines, *predictor.scores.get("notes", ())])

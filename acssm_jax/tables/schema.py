@@ -57,7 +57,6 @@ class Covariate:
     categories: tuple[str, ...] | None = None
     marks_events: bool = False
     past: bool = False
-    blank_is_none = property(lambda self: self.marks_events)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,6 +212,3 @@ def _check(schema: Schema) -> None:
         and schema.decimal in (None, *CHOICES["decimal"])
     ):
         raise ValueError("unknown time or number format")
-
-
-Input = Covariate
