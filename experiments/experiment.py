@@ -12,13 +12,15 @@ from ml_collections import ConfigDict
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
 from acssm_jax.files import local_path, replacing, save_picture, write_json
+from acssm_jax.training import checkpoints
 from acssm_jax.training.loop import Trained, train
 from acssm_jax.training.optimizers import Settings
 from experiments import scoring
-from experiments.contests import CONTESTS, Contest
+from experiments.contests import BENCHMARKS, Benchmark
+from experiments.description import RunDescription
 from experiments.protocol import Protocol
 from experiments.provenance import provenance
-from experiments.workdir import claimed, fingerprint
+from experiments.workdir import DESCRIPTION, claimed, fingerprint
 
 
 def settings_of(config: ConfigDict) -> Settings:
@@ -26,10 +28,19 @@ def settings_of(config: ConfigDict) -> Settings:
     return Settings(config.epochs, config.batch_size, config.seed, **config.training.to_dict())
 
 
+def protocol_class(config: ConfigDict) -> type[Protocol]:
+    """The kind of the config's task: a later paper's benchmark, or one of the paper's own."""
+    return BENCHMARKS[config.task] if config.protocol == "contest" else Protocol
+
+
 def protocol_of(config: ConfigDict, dataset: Dataset) -> Protocol:
-    """The config's task on the data set: a contest, or one of the paper's kind."""
-    kind = CONTESTS[config.task] if config.protocol == "contest" else Protocol
-    return kind(config, dataset)
+    """The config's task on the data set."""
+    return protocol_class(config)(config, dataset)
+
+
+def keeps_last_epoch(config: ConfigDict) -> bool:
+    """Whether the last epoch is scored, and not the best on the valid part."""
+    return config.protocol == "paper"
 
 
 def fit(protocol: Protocol, workdir: Path) -> Trained:
@@ -42,27 +53,37 @@ def fit(protocol: Protocol, workdir: Path) -> Trained:
     episode = protocol.scored_episode(valid.series)
 
     def validate(params: PyTree) -> float:
-        outcome = scoring.run_model(model, params, valid, episode, protocol.scoring_buckets)
-        return protocol.error(outcome) if isinstance(protocol, Contest) else scoring.error(outcome)
+        predicted = scoring.run_model(model, params, valid, episode, protocol.scoring_buckets)
+        return (
+            protocol.error(predicted)
+            if isinstance(protocol, Benchmark)
+            else scoring.error(predicted)
+        )
 
-    keep_last = protocol.config.protocol == "paper"
+    keep_last = keeps_last_epoch(protocol.config)
     return train(model, draw, settings, workdir, validate, keep_last=keep_last, fingerprint=data)
 
 
-def _scored(protocol: Protocol, outcome: scoring.Outcome) -> tuple[dict[str, Any], pa.Table]:
+def _scored(
+    protocol: Protocol, predicted: scoring.PartPrediction
+) -> tuple[dict[str, Any], pa.Table]:
     """The scores of the model and of the baselines, and the table of predictions."""
-    if isinstance(protocol, Contest):
-        table = protocol.table(outcome)
-        test, baselines = protocol.scores(table.to_pandas()), protocol.baselines(outcome.part)
+    if isinstance(protocol, Benchmark):
+        table = protocol.table(predicted)
+        test, baselines = protocol.scores(table.to_pandas()), protocol.baselines(predicted.part)
     else:
-        table = scoring.prediction_table(protocol, outcome)
-        test = scoring.model_scores(protocol, outcome)
-        baselines = scoring.baseline_scores(protocol, outcome.part, outcome.episode)
+        table = scoring.prediction_table(protocol, predicted)
+        test = scoring.model_scores(protocol, predicted)
+        baselines = scoring.baseline_scores(protocol, predicted.part, predicted.episode)
     return {"test": test, "baselines": baselines}, table
 
 
 def _write(
-    workdir: Path, protocol: Protocol, trained: Trained, outcome: scoring.Outcome, table: pa.Table
+    workdir: Path,
+    protocol: Protocol,
+    trained: Trained,
+    predicted: scoring.PartPrediction,
+    table: pa.Table,
 ) -> None:
     # Imported late, so that they do not delay the first training step.
     import pyarrow.parquet
@@ -72,11 +93,11 @@ def _write(
     with replacing(workdir / "predictions.parquet") as scratch:
         pyarrow.parquet.write_table(table, scratch)
     save_picture(pictures.learning_curve(trained.history), workdir / "learning_curve.png")
-    save_picture(pictures.predictions(protocol, outcome), workdir / "predictions.png")
+    save_picture(pictures.predictions(protocol, predicted), workdir / "predictions.png")
 
 
 def run(
-    config: ConfigDict, dataset: Dataset, workdir: Path, command: str = "", note: str = ""
+    config: ConfigDict, dataset: Dataset, workdir: str | Path, command: str = "", note: str = ""
 ) -> dict[str, Any]:
     """Train or resume, score the test part once, and write the work folder's files.
 
@@ -109,17 +130,21 @@ def run(
     workdir = local_path(workdir)
     with claimed(workdir, config) as config:
         protocol = protocol_of(config, dataset)
-        trained = fit(protocol, workdir)
         test = protocol.part("test")
         episode = protocol.scored_episode(test.series)
         if not len(episode.asked):
             raise InputError(
                 "the task leaves no test value to score. Check data.cut_time or cut_step."
             )
-        outcome = scoring.run_model(
+        description, is_first = RunDescription.of(dataset, protocol, test), jax.process_index() == 0
+        # An interrupted run opens too. A resumed one waits until training has accepted the data.
+        if is_first and not checkpoints.saved_epochs(workdir):
+            description.write(workdir / DESCRIPTION)
+        trained = fit(protocol, workdir)
+        predicted = scoring.run_model(
             protocol.model(), trained.params, test, episode, protocol.scoring_buckets
         )
-        scores, table = _scored(protocol, outcome)
+        scores, table = _scored(protocol, predicted)
         seconds = [record["seconds"] for record in trained.history]
         metrics = {
             **{name: config[name] for name in ("dataset", "task", "model", "protocol", "seed")},
@@ -137,7 +162,8 @@ def run(
             **provenance(),
             "config": config.to_dict(),
         }
-        if jax.process_index() == 0:
-            _write(workdir, protocol, trained, outcome, table)
+        if is_first:
+            description.write(workdir / DESCRIPTION)
+            _write(workdir, protocol, trained, predicted, table)
             write_json(workdir / "metrics.json", metrics)
     return metrics

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from acssm_jax.series.metrics import Q05, Q95
+from acssm_jax.stats.quantiles import Q05, Q95
 from experiments.protocol import Protocol
-from experiments.scoring import Outcome
+from experiments.scoring import PartPrediction
 
 
 def learning_curve(history: list[dict[str, float]]) -> Figure:
@@ -25,20 +25,20 @@ def learning_curve(history: list[dict[str, float]]) -> Figure:
     return figure
 
 
-def _band(axes: Axes, outcome: Outcome, series: int, output: int, is_input: bool) -> None:
-    part, episode, prediction = outcome
+def _interval(axes: Axes, found: PartPrediction, series: int, output: int, is_input: bool) -> None:
+    part, episode, prediction = found
     queries = slice(*episode.query_offsets[series : series + 2])
     time, quantiles = (
         part.series.time[episode.asked[queries]],
         prediction.quantiles[queries, output],
     )
     axes.fill_between(
-        time, quantiles[:, Q05], quantiles[:, Q95], alpha=0.25, lw=0, label="90% band"
+        time, quantiles[:, Q05], quantiles[:, Q95], alpha=0.25, lw=0, label="90% interval"
     )
     axes.plot(time, prediction.mean[queries, output], lw=1, label="mean")
     rows = np.arange(*part.series.offsets[series : series + 2])
     shown = episode.shown[rows, output] if is_input else np.zeros(len(rows), bool)
-    for picked, color, label in ((rows[shown], "black", "shown"), (rows[~shown], "C3", "hidden")):
+    for picked, color, label in ((rows[shown], "black", "shown"), (rows[~shown], "C3", "masked")):
         if len(picked):
             axes.plot(
                 part.series.time[picked],
@@ -50,22 +50,22 @@ def _band(axes: Axes, outcome: Outcome, series: int, output: int, is_input: bool
             )
 
 
-def _bands(protocol: Protocol, outcome: Outcome) -> Figure:
-    series = np.flatnonzero(outcome.episode.sizes[:, 1])[:3]
-    outputs = np.sort(np.argsort(-outcome.episode.scored.sum(axis=0))[:5])
+def _intervals(protocol: Protocol, found: PartPrediction) -> Figure:
+    series = np.flatnonzero(found.episode.sizes[:, 1])[:3]
+    outputs = np.sort(np.argsort(-found.episode.scored.sum(axis=0))[:5])
     figure = Figure(figsize=(4.2 * len(series), 0.6 + 1.7 * len(outputs)), layout="constrained")
     grid = figure.subplots(len(outputs), len(series), sharex=True, squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
-        _band(axes, outcome, int(series[column]), int(outputs[row]), protocol.forecasts)
-        grid[0, column].set_title(outcome.part.ids[series[column]])
+        _interval(axes, found, int(series[column]), int(outputs[row]), protocol.forecasts)
+        grid[0, column].set_title(found.part.ids[series[column]])
         grid[row, 0].set_ylabel(protocol.outputs[outputs[row]])
     figure.supxlabel(f"time ({protocol.dataset.time_unit}); values are on the scored scale")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
 
-def _frames(protocol: Protocol, outcome: Outcome) -> Figure:
-    series = outcome.part.series
+def _frames(protocol: Protocol, found: PartPrediction) -> Figure:
+    series = found.part.series
     rows = np.linspace(0, series.lengths[0] - 1, 16).astype(int)
     figure = Figure(figsize=(11, 1.4 + 2 * len(protocol.outputs)), layout="constrained")
     grid = figure.add_gridspec(
@@ -77,17 +77,17 @@ def _frames(protocol: Protocol, outcome: Outcome) -> Figure:
         axes.set(title=f"{series.time[row]:g}", xticks=[], yticks=[])
     for output, name in enumerate(protocol.outputs):
         axes = figure.add_subplot(grid[1 + output, :], ylabel=name)
-        _band(axes, outcome, 0, output, is_input=False)
+        _interval(axes, found, 0, output, is_input=False)
     axes.set_xlabel(f"time ({protocol.dataset.time_unit})")
     axes.legend(ncols=3)
     return figure
 
 
-def _confusion(protocol: Protocol, outcome: Outcome) -> Figure:
-    classes, known = protocol.dataset.classes, outcome.labels >= 0
+def _confusion(protocol: Protocol, found: PartPrediction) -> Figure:
+    classes, known = protocol.dataset.classes, found.labels >= 0
     counts = np.zeros((len(classes),) * 2, int)
     np.add.at(
-        counts, (outcome.labels[known], outcome.prediction.probabilities[known].argmax(axis=1)), 1
+        counts, (found.labels[known], found.prediction.probabilities[known].argmax(axis=1)), 1
     )
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     figure = Figure(figsize=(7, 6), layout="constrained")
@@ -103,8 +103,8 @@ def _confusion(protocol: Protocol, outcome: Outcome) -> Figure:
     return figure
 
 
-def predictions(protocol: Protocol, outcome: Outcome) -> Figure:
-    """A confusion matrix for labels, frames over targets for images, and else bands over time."""
+def predictions(protocol: Protocol, found: PartPrediction) -> Figure:
+    """A confusion matrix for labels, frames over targets for images, or intervals over time."""
     if protocol.dataset.classes:
-        return _confusion(protocol, outcome)
-    return (_frames if outcome.part.series.values.ndim > 2 else _bands)(protocol, outcome)
+        return _confusion(protocol, found)
+    return (_frames if found.part.series.values.ndim > 2 else _intervals)(protocol, found)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+import acssm_jax
 from acssm_jax.training.runtime import cores
 
 
@@ -34,7 +35,7 @@ def _processor() -> str:
 def provenance() -> dict[str, Any]:
     """The version, the commit if this is a checkout, and what the run is on."""
     return {
-        "version": metadata.version("acssm-jax"),
+        "version": acssm_jax.__version__,
         "commit": _commit(),
         "libraries": {name: metadata.version(name) for name in ("jax", "jaxlib", "flax", "optax")},
         "hardware": {

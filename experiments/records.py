@@ -1,4 +1,4 @@
-"""Rerun recorded runs, recompute a contest's scores from its predictions, or record a new run."""
+"""Rerun recorded runs, recompute a benchmark's scores from its predictions, or record a new run."""
 
 import argparse
 import importlib
@@ -9,31 +9,30 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
-from flax import traverse_util
 
 from acssm_jax.errors import InputError, without_traceback
 from acssm_jax.files import local_path, write_json
 from experiments import report
+from experiments.comparison import Metrics, flat_config
 from experiments.configs.common import base_config
-from experiments.contests import CONTESTS
+from experiments.contests import BENCHMARKS
 from experiments.scoring import Scores, side_by_side
 
 
-def name_of(run: report.Run) -> str:
+def name_of(run: Metrics) -> str:
     """The name of a run's file in experiments/results, without ".json"."""
     words = [str(run[name]) for name in ("dataset", "task", "model", "protocol", "seed")]
-    return "-".join(words + [f"fold{run.get('fold')}"] * (run["protocol"] == "contest"))
+    words += [f"fold{run.get('fold')}"] * (run["protocol"] == "contest")
+    return "-".join(words + _recipe_word(run))
 
 
-def _flat(config: dict[str, Any]) -> dict[str, Any]:
-    flat = traverse_util.flatten_dict(config, sep=".")
-    return {name: tuple(x) if isinstance(x, list) else x for name, x in flat.items()}
+def _recipe_word(run: Metrics) -> list[str]:
+    return ["paper_recipe"] * (report.recipe_of(run) == "paper_recipe")
 
 
-def flags_of(run: report.Run) -> list[str]:
+def flags_of(run: Metrics) -> list[str]:
     """Find the flags that repeat a run, whatever the defaults have become since.
 
     Args:
@@ -47,12 +46,12 @@ def flags_of(run: report.Run) -> list[str]:
         >>> flags_of(run)
         ['--config=experiments/configs/pendulum.py:regression,exact,paper', '--config.seed=1']
     """
-    words = ",".join(run[kind] for kind in ("task", "model", "protocol"))
+    words = ",".join([run["task"], run["model"], run["protocol"], *_recipe_word(run)])
     module = importlib.import_module(f"experiments.configs.{run['dataset']}")
-    default = _flat(module.get_config(words).to_dict())
+    default = flat_config(module.get_config(words).to_dict())
     # A field that is newer than the run takes its plainest value, which is how the run behaved.
-    recorded = _flat(base_config(run["dataset"], words, (run["task"],)).to_dict())
-    recorded |= _flat(run["config"])
+    recorded = flat_config(base_config(run["dataset"], words, (run["task"],)).to_dict())
+    recorded |= flat_config(run["config"])
     changed = [f"--config.{x}={value}" for x, value in recorded.items() if value != default[x]]
     return [f"--config=experiments/configs/{run['dataset']}.py:{words}", *changed]
 
@@ -84,7 +83,7 @@ def rerun(prefix: str, folder: Path) -> None:
 
 
 def rescore(workdir: Path) -> Scores:
-    """Compute a contest's scores from its predictions alone.
+    """Compute a benchmark's scores from its predictions alone.
 
     Args:
         workdir: the work folder of a finished run.
@@ -93,17 +92,17 @@ def rescore(workdir: Path) -> Scores:
         The scores that its `metrics.json` should have under "test".
 
     Raises:
-        InputError: if the folder holds no finished run of a contest.
+        InputError: if the folder holds no finished run of a benchmark.
     """
     try:
         task = json.loads((workdir / "config.json").read_bytes())["task"]
-        if task in CONTESTS:
-            return CONTESTS[task].scores(pd.read_parquet(workdir / "predictions.parquet"))
+        if task in BENCHMARKS:
+            return BENCHMARKS[task].scores(pd.read_parquet(workdir / "predictions.parquet"))
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{workdir} holds no finished run that can be read ({error}). Run its command again."
         ) from None
-    raise InputError(f"{workdir} holds a run of {task}. Give one of {', '.join(CONTESTS)}.")
+    raise InputError(f"{workdir} holds a run of {task}. Give one of {', '.join(BENCHMARKS)}.")
 
 
 def add(workdir: Path, *, timed: bool = True) -> Path:
@@ -120,7 +119,11 @@ def add(workdir: Path, *, timed: bool = True) -> Path:
         InputError: if the run is not scored on the test part, or its config is not a default one.
     """
     [run] = report.read_runs([workdir / "metrics.json"])
-    own = ("--config.seed=", "--config.data.fold=")
+    own: tuple[str, ...] = ("--config.seed=", "--config.data.fold=")
+    if _recipe_word(run):
+        own += (
+            "--config.epochs=",
+        )  # At its constant rate, a shorter run is the start of the whole.
     if changed := [flag for flag in flags_of(run)[1:] if not flag.startswith(own)]:
         raise InputError(
             f"a record must come from a default config, and {workdir} has {shlex.join(changed)}. "
@@ -140,7 +143,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     again = commands.add_parser("rerun", help="repeat recorded runs")
     again.add_argument("name", help="the start of their names in experiments/results")
     again.add_argument("--into", default="runs/reruns", help="the folder for their work folders")
-    commands.add_parser("rescore", help="score a contest's predictions").add_argument("workdir")
+    commands.add_parser("rescore", help="score a benchmark's predictions").add_argument("workdir")
     adding = commands.add_parser("add", help="copy finished runs to experiments/results")
     adding.add_argument("workdirs", nargs="+")
     adding.add_argument("--untimed", action="store_true", help="the runs shared their cores")

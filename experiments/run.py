@@ -4,7 +4,7 @@ python -m experiments.run --config=experiments/configs/NAME.py[:WORDS] [--config
 
 NAME is physionet, ushcn, activity or pendulum. WORDS, comma-separated, pick the task
 (extrapolation, interpolation), the model (amortized, exact), the protocol (paper, strict) and the
-paper's own training (paper_recipe), or else a contest (tpatchgnn, csdi, mortality).
+paper's own training (paper_recipe), or else a benchmark (tpatchgnn, csdi, mortality).
 """
 
 import re
@@ -23,7 +23,9 @@ from acssm_jax.training import runtime
 CONFIGS = Path(__file__).parent / "configs"
 
 CONFIG = config_flags.DEFINE_config_file("config", None, "A config file, and :WORDS.")
-WORKDIR = flags.DEFINE_string("workdir", None, "For checkpoints and results. Default: in runs/.")
+WORKDIR = flags.DEFINE_string(
+    "workdir", None, "For checkpoints and results. Default: in runs/, by the flags."
+)
 DATA_DIR = flags.DEFINE_string("data_dir", None, "Raw files. Default: ACSSM_DATA_DIR.")
 DISTRIBUTED = flags.DEFINE_bool("distributed", False, "Join the cluster's other processes.")
 COORDINATOR = flags.DEFINE_string("coordinator", None, "HOST:PORT of process 0, to join by hand.")
@@ -110,17 +112,14 @@ def main(_: list[str]) -> None:
     import acssm_datasets
     from experiments import experiment, scoring
     from experiments.back_ends import suit_back_end
+    from experiments.folder_names import default_workdir, run_words
     from experiments.workdir import resumed_config
 
     config = CONFIG.value
-    words = [config.dataset, config.task, config.model, config.protocol, f"seed{config.seed}"]
-    fold = config.data.get("fold", 0)
-    words += [f"fold{fold}"] * (config.protocol == "contest" or fold > 0)
-    words += ["paper_recipe"] * (config.get("recipe") == "paper_recipe")
-    workdir = chosen_workdir or Path("runs", "-".join(words + ["tune"] * config.tune))
     # A bad setting or work folder is refused before any data is prepared.
     experiment.settings_of(config)
     overridden = config_flags.get_override_values(flags.FLAGS["config"])
+    workdir = chosen_workdir or default_workdir(config, overridden)
     source = Path(config_flags.get_config_filename(flags.FLAGS["config"]))
     if source.resolve().parent == CONFIGS.resolve():
         suit_back_end(config, workdir, overridden)
@@ -130,12 +129,14 @@ def main(_: list[str]) -> None:
         x for x in _joined(sys.argv[1:]) if not re.match("--(workdir|data_dir|coordinator)=", x)
     ]
     command = shlex.join(["python", "-m", "experiments.run", *given])
-    dataset, note = acssm_datasets.load_fold(config.data.builder, fold, data_dir)
+    dataset, note = acssm_datasets.load_fold(
+        config.data.builder, config.data.get("fold", 0), data_dir
+    )
     if note:
         print(f"note: {note}", file=sys.stderr)
     metrics = experiment.run(config, dataset, workdir, command, note)
     if jax.process_index() == 0:
-        print(f"\n{', '.join(words)}, on the {metrics['scored_part']} part:")
+        print(f"\n{', '.join(run_words(config))}, on the {metrics['scored_part']} part:")
         print(scoring.side_by_side(config.model, metrics["test"], metrics["baselines"]))
         if note:
             print(f"\n{note}")

@@ -8,20 +8,22 @@ import pyarrow as pa
 from jaxtyping import Float, PyTree
 
 from acssm_jax.nn.batch import Prediction
-from acssm_jax.series import baselines, metrics
+from acssm_jax.series import baselines
 from acssm_jax.series.masking import Episode
-from acssm_jax.series.ragged import means
+from acssm_jax.series.scaling import means
+from acssm_jax.stats import metrics
+from acssm_jax.stats.quantiles import Q05, Q95, standard_deviation
 from acssm_jax.training.models import Model
 from acssm_jax.training.step import predict
-from experiments.protocol import Part, Protocol
+from experiments.protocol import Protocol, ScaledPart
 
 Scores = dict[str, float]
 
 
-class Outcome(NamedTuple):
+class PartPrediction(NamedTuple):
     """A part's predictions, on the scale that is scored."""
 
-    part: Part
+    part: ScaledPart
     episode: Episode
     prediction: Prediction
 
@@ -37,53 +39,59 @@ class Outcome(NamedTuple):
 
 
 def run_model(
-    model: Model, params: PyTree, part: Part, episode: Episode, buckets: int = 1
-) -> Outcome:
+    model: Model, params: PyTree, part: ScaledPart, episode: Episode, buckets: int = 1
+) -> PartPrediction:
     """Predict an episode of a part, in up to `buckets` padded shapes."""
-    found = predict(model, params, episode, buckets)
+    raw = predict(model, params, episode, buckets)
     offset, scale = part.scaling
-    quantiles = np.asarray(found.quantiles)  # The largest array of a run, so it changes in place.
+    quantiles = np.asarray(raw.quantiles)  # The largest array of a run, so it changes in place.
     quantiles *= scale[:, None]
     quantiles += offset[:, None]
-    rescaled = (found.mean * scale + offset, quantiles, found.sample_var * scale**2)
-    return Outcome(part, episode, Prediction(*rescaled, found.probabilities))
+    rescaled = (raw.mean * scale + offset, quantiles, raw.sample_var * scale**2)
+    return PartPrediction(part, episode, Prediction(*rescaled, raw.probabilities))
 
 
-def _accuracy(predicted: np.ndarray, labels: np.ndarray) -> Scores:
-    return {"accuracy": float(np.mean((predicted == labels)[labels >= 0]))}
+def _accuracy(predicted: np.ndarray, episode: Episode) -> Scores:
+    """Over all times. If each series has one label, also over the series, each at its last time."""
+    labels, owner = episode.series.labels[episode.asked], episode.series.owner[episode.asked]
+    predicted, is_last = np.broadcast_to(predicted, labels.shape), np.diff(owner, append=-1) != 0
+    scores = {"accuracy": metrics.accuracy(predicted, labels)}
+    if not np.diff(labels)[~is_last[:-1]].any():
+        scores["series_accuracy"] = metrics.accuracy(predicted[is_last], labels[is_last])
+    return scores
 
 
-def error(outcome: Outcome) -> float:
+def error(found: PartPrediction) -> float:
     """What a model is chosen by: the share of wrong labels, or else the mean squared error."""
-    if outcome.prediction.probabilities.shape[1]:
-        predicted = outcome.prediction.probabilities.argmax(axis=1)
-        return 1 - _accuracy(predicted, outcome.labels)["accuracy"]
-    mean = outcome.prediction.mean[outcome.episode.scored]
-    return metrics.point_scores(mean, outcome.truth)["mse"]
+    if found.prediction.probabilities.shape[1]:
+        predicted = found.prediction.probabilities.argmax(axis=1)
+        return 1 - metrics.accuracy(predicted, found.labels)
+    mean = found.prediction.mean[found.episode.scored]
+    return metrics.point_scores(mean, found.truth)["mse"]
 
 
-def model_scores(protocol: Protocol, outcome: Outcome) -> Scores:
+def model_scores(protocol: Protocol, found: PartPrediction) -> Scores:
     """Every score of the model."""
     if protocol.dataset.classes:
-        return _accuracy(outcome.prediction.probabilities.argmax(axis=1), outcome.labels)
-    truth, scored = outcome.truth, outcome.episode.scored
-    mean, quantiles, sample_var = (np.asarray(x[scored]) for x in outcome.prediction[:3])
+        return _accuracy(found.prediction.probabilities.argmax(axis=1), found.episode)
+    truth, scored = found.truth, found.episode.scored
+    mean, quantiles, sample_var = (np.asarray(x[scored]) for x in found.prediction[:3])
     scores = metrics.point_scores(mean, truth)
     scores |= {
         "crps": metrics.crps(quantiles, truth),
-        "coverage_90": metrics.coverage(quantiles, truth),
+        "coverage_90": metrics.coverage(quantiles[:, Q05], quantiles[:, Q95], truth),
     }
     if protocol.config.model == "amortized":
         scores["mse_of_samples"] = scores["mse"] + float(sample_var.mean())
     return scores
 
 
-def baseline_scores(protocol: Protocol, part: Part, episode: Episode) -> dict[str, Scores]:
+def baseline_scores(protocol: Protocol, part: ScaledPart, episode: Episode) -> dict[str, Scores]:
     """The scores of each naive baseline that suits the task."""
     if protocol.dataset.classes:
         known = protocol.train.series.labels
         majority = np.bincount(known[known >= 0]).argmax()
-        return {"majority": _accuracy(np.asarray(majority), part.series.labels[episode.asked])}
+        return {"majority": _accuracy(np.asarray(majority), episode)}
     fallback, scored = means(protocol.train.truth), episode.scored
     truth = part.truth[episode.asked][scored]
     if not protocol.forecasts:
@@ -93,7 +101,7 @@ def baseline_scores(protocol: Protocol, part: Part, episode: Episode) -> dict[st
     simple = (baselines.last_value, baselines.series_mean, baselines.linear)
     methods: dict[str, Callable] = {method.__name__: method for method in simple}
     if protocol.config.data.season:
-        methods["seasonal"] = baselines.seasonal(protocol.config.data.season)
+        methods["seasonal"] = baselines.harmonic_regression(protocol.config.data.season)
     return {
         name: metrics.point_scores(
             baselines.naive(method, episode, part.truth, fallback)[scored], truth
@@ -102,14 +110,14 @@ def baseline_scores(protocol: Protocol, part: Part, episode: Episode) -> dict[st
     }
 
 
-def prediction_table(protocol: Protocol, outcome: Outcome) -> pa.Table:
+def prediction_table(protocol: Protocol, found: PartPrediction) -> pa.Table:
     """One row for each scored value."""
-    part, episode, prediction = outcome
+    part, episode, prediction = found
     if protocol.dataset.classes:
-        classes, query = pa.array(protocol.dataset.classes), np.flatnonzero(outcome.labels >= 0)
+        classes, query = pa.array(protocol.dataset.classes), np.flatnonzero(found.labels >= 0)
         predicted = prediction.probabilities[query].argmax(axis=1)
         columns = {
-            "label": classes.take(outcome.labels[query]),
+            "label": classes.take(found.labels[query]),
             "predicted": classes.take(np.asarray(predicted)),
         }
     else:
@@ -117,15 +125,17 @@ def prediction_table(protocol: Protocol, outcome: Outcome) -> pa.Table:
         quantiles = np.asarray(prediction.quantiles[query, variable], np.float64)
         columns = {
             "variable": pa.array(protocol.outputs).take(variable),
-            "value": outcome.truth,
+            "value": found.truth,
             "mean": prediction.mean[query, variable],
-            "std": metrics.standard_deviation(quantiles),
-            "q05": quantiles[:, metrics.Q05],
-            "q95": quantiles[:, metrics.Q95],
+            "std": standard_deviation(quantiles),
+            "q05": quantiles[:, Q05],
+            "q95": quantiles[:, Q95],
         }
     rows = episode.asked[query]
-    # Stored times are float32; their shortest decimals give 24.1 and not 24.100000381.
-    stamps, index = np.unique(part.series.time[rows].astype(np.float32), return_inverse=True)
+    # The shortest decimals of float32 times give 24.1 and not 24.100000381.
+    stamps, index = np.unique(
+        part.series.time[rows].astype(protocol.time_dtype), return_inverse=True
+    )
     time = stamps.astype(str).astype(np.float64)[index]
     return pa.table(
         {"id": pa.array(part.ids).take(part.series.owner[rows]), "time": time, **columns}

@@ -8,7 +8,6 @@ set anything.
 
 import contextlib
 import copy
-import hashlib
 import json
 import os
 import shlex
@@ -18,20 +17,22 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from flax import traverse_util
 from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
+from acssm_datasets.records import records_digest
 from acssm_jax.errors import InputError
 from acssm_jax.files import write_json
 from acssm_jax.training import checkpoints
+from acssm_jax.training.models import MODELS
 from experiments.configs.common import base_config
 
-CONFIG = "config.json"
+CONFIG, DESCRIPTION = "config.json", "predictor.json"
 # All else that a run writes.
 OUTPUTS = (
+    DESCRIPTION,
     "checkpoints",
     "log.jsonl",
     "metrics.json",
@@ -49,17 +50,10 @@ Fields = dict[str, Any]
 
 def fingerprint(dataset: Dataset) -> str:
     """A hash of a data set's names and records, which does not depend on how they are stored."""
-    digest = hashlib.sha256(json.dumps([dataset.variables, dataset.classes]).encode())
-    for split, records in sorted(dataset.splits.items()):
-        for record in records:
-            for key in sorted(record.keys() - {"id"}):
-                array = np.ascontiguousarray(record[key])
-                digest.update(f"{split} {record['id']} {key} {array.shape}".encode())
-                digest.update(array.tobytes())
-    return digest.hexdigest()
+    return records_digest(dataset.splits, json.dumps([dataset.variables, dataset.classes]))
 
 
-def _fields(config: dict[str, Any]) -> Fields:
+def flat_fields(config: dict[str, Any]) -> Fields:
     """Each field by its dotted name, as JSON gives it back."""
     return traverse_util.flatten_dict(json.loads(json.dumps(config)), sep=".")
 
@@ -92,7 +86,24 @@ def _recorded_config(workdir: Path) -> dict[str, Any] | None:
 def _earlier_behaviour(config: ConfigDict) -> Fields:
     """The value of each field that a run from before that field had in effect."""
     words = ",".join(config[kind] for kind in WORDS)
-    return _fields(base_config(config.dataset, words, tasks=(config.task,)).to_dict())
+    return flat_fields(base_config(config.dataset, words, tasks=(config.task,)).to_dict())
+
+
+def config_of_run(workdir: Path) -> ConfigDict:
+    """The config of the run that a folder holds, with the fields that came after it."""
+    recorded = None
+    with contextlib.suppress(InputError):
+        recorded = _recorded_config(workdir)
+    if recorded is None:
+        raise InputError(f"{workdir} holds no run's {CONFIG}. Give the work folder of a run.")
+    if recorded["model"] not in MODELS:
+        raise InputError(
+            f"{workdir} holds a run of the model {recorded['model']!r}. First import the code "
+            "that adds it to MODELS."
+        )
+    fields = _earlier_behaviour(ConfigDict(recorded)) | flat_fields(recorded)
+    fields = {name: _as_field(value) for name, value in fields.items()}
+    return ConfigDict({"network": {}} | traverse_util.unflatten_dict(fields, sep="."))
 
 
 def _mismatch(workdir: Path, found: Fields, wanted: Fields, names: list[str]) -> InputError:
@@ -128,7 +139,7 @@ def resumed_config(workdir: Path, config: ConfigDict, given: Collection[str] = (
     recorded = _recorded_config(workdir)
     if recorded is None or not checkpoints.saved_epochs(workdir):
         return config
-    found, wanted = _fields(recorded), _fields(config.to_dict())
+    found, wanted = flat_fields(recorded), flat_fields(config.to_dict())
     earlier = _earlier_behaviour(config)
     newer = {name: earlier[name] for name in (wanted.keys() - found.keys()) & earlier.keys()}
     checked = (found.keys() | (newer.keys() & set(given))) - {"epochs"}
@@ -141,8 +152,8 @@ def resumed_config(workdir: Path, config: ConfigDict, given: Collection[str] = (
 
 
 def _tell_of_changes(recorded: dict[str, Any], asked: ConfigDict, used: ConfigDict) -> None:
-    wanted = _fields(asked.to_dict())
-    for name, value in _fields(used.to_dict()).items():
+    wanted = flat_fields(asked.to_dict())
+    for name, value in flat_fields(used.to_dict()).items():
         if value != wanted[name]:
             print(f"This run is older than {name}, which stays {value!r}.", file=sys.stderr)
     if recorded["epochs"] != used.epochs:

@@ -226,6 +226,19 @@ def train(
             raise
         run.save()
     _write_log(workdir, history)
+    return _chosen(run.weights.params, run.best, history, keep_last)
+
+
+def read_trained(workdir: Path, *, keep_last: bool = False) -> Trained:
+    """What `train` would return if it stopped at the work folder's checkpoint."""
+    progress = checkpoints.read_progress(workdir)
+    if progress is None:
+        raise InputError(f"{workdir} holds no checkpoint yet. Let its run finish an epoch.")
+    arrays = checkpoints.read_arrays(workdir)
+    return _chosen(arrays["weights"]["params"], arrays["best"], progress["history"], keep_last)
+
+
+def _chosen(last: PyTree, best: PyTree, history: list[Record], keep_last: bool) -> Trained:
     if keep_last:
-        return Trained(run.weights.params, len(history), history)
-    return Trained(run.best, _best_epoch(history), history)
+        return Trained(last, len(history), history)
+    return Trained(best, _best_epoch(history), history)

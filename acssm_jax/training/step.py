@@ -12,7 +12,6 @@ from jax.experimental import multihost_utils
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from acssm_jax.nn.batch import Prediction
 from acssm_jax.series.batching import (
     EMPTY,
     Batch,
@@ -128,22 +127,28 @@ def pmapped_step(model: Model, optimizer: optax.GradientTransformation) -> Any:
     return jax.pmap(functools.partial(train_step, model, optimizer), axis_name=AXIS)
 
 
-def pmapped_predict(model: Model) -> Any:
-    """The model's prediction for each local device's pieces of a batch."""
+def pmapped_predict(model: Model, method: str = "__call__") -> Any:
+    """What a method of the model gives for each local device's pieces of a batch."""
 
-    def run(params: PyTree, batch: Batch) -> Prediction:
-        return jax.lax.map(lambda piece: model.apply({"params": params}, *piece[:2]), batch)
+    def run(params: PyTree, batch: Batch) -> PyTree:
+        apply = functools.partial(model.apply, {"params": params}, method=method)
+        return jax.lax.map(lambda piece: apply(piece.context, piece.queries), batch)
 
     return jax.pmap(run)
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled_predict(model: Model) -> Compiled:
-    return Compiled(pmapped_predict(model))
+def _compiled_predict(model: Model, method: str) -> Compiled:
+    return Compiled(pmapped_predict(model, method))
 
 
-def predict(model: Model, params: PyTree, episode: Episode, buckets: int = 1) -> Prediction:
-    """Predict at each of the episode's queries, in their order. Every process gets all of them."""
+def predict(
+    model: Model, params: PyTree, episode: Episode, buckets: int = 1, method: str = "__call__"
+) -> Any:
+    """Answer each of the episode's queries, in their order. Every process gets all the answers.
+
+    They are the model's `Prediction`, or the named tuple that another `method` returns.
+    """
     params = replicate(params)
     rows_at_once = PREDICTED_ROWS * (1 if jax.default_backend() == "cpu" else 16)
     result = None
@@ -153,7 +158,7 @@ def predict(model: Model, params: PyTree, episode: Episode, buckets: int = 1) ->
         for start in range(0, len(group), size):
             places = spread(group[start : start + size], size, 0)
             batch = local_batch(episode, places, shape)
-            found = jax.device_get(_compiled_predict(model)(params, batch))
+            found = jax.device_get(_compiled_predict(model, method)(params, batch))
             if jax.process_count() > 1:
                 found = multihost_utils.process_allgather(found, tiled=True)
             if result is None:
@@ -162,4 +167,4 @@ def predict(model: Model, params: PyTree, episode: Episode, buckets: int = 1) ->
             for flat, padded in zip(result, found, strict=True):
                 flat[index[real]] = padded.reshape(*real.shape, *flat.shape[1:])[real]
     assert result is not None, "an episode has at least one series"
-    return Prediction(*result)
+    return type(found)(*result)

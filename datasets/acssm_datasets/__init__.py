@@ -1,6 +1,6 @@
 """tensorflow-datasets builders for the benchmarks. Importing this package registers them."""
 
-from acssm_datasets import activity, pendulum, physionet, physionet_contests, ushcn  # noqa: F401
+from acssm_datasets import activity, pendulum, physionet, physionet_benchmarks, ushcn  # noqa: F401
 from acssm_datasets.builder import SeriesBuilder
 from acssm_datasets.loading import load, load_fold
 from acssm_datasets.raw import RawFile

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import inspect
 import json
 import logging
 import shutil
@@ -15,7 +16,7 @@ import tensorflow_datasets as tfds
 from tensorflow_datasets.core.utils import gcs_utils, tqdm_utils
 
 from acssm_datasets.raw import RawFile, RawFolder, digest
-from acssm_datasets.records import Field, Record, Splits, conform
+from acssm_datasets.records import Field, Record, Splits, conform, records_digest
 from acssm_jax.errors import InputError
 from acssm_jax.files import locked, write_json
 
@@ -36,8 +37,9 @@ def prepared_root() -> Path:
 class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
     """A data set of irregular series. Name its columns and raw files, and write `read`.
 
-    Defining a subclass registers it under its name in snake case. Raise its `VERSION` when
-    `read` changes; a change to the raw files or the names is noticed without that.
+    Defining a subclass registers it under its name in snake case. The prepared data is made again
+    when the raw files, the names or the file that defines `read` change. With no raw files, `read`
+    runs at every load. Raise `VERSION` after any other change, such as to a module that it calls.
 
     Args:
         raw_dir: the folder of raw files; by default ACSSM_DATA_DIR.
@@ -69,6 +71,8 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
     EXPECTED_RECORDS: ClassVar[int | None] = None
 
     TIME_UNIT: ClassVar[str] = ""
+    # Times that float32 is too coarse for are refused, unless this is np.float64.
+    TIME_DTYPE: ClassVar[type[np.floating]] = np.float32
     VARIABLES: ClassVar[tuple[str, ...]] = ()
     # Given instead of VARIABLES where a row of `values` is a uint8 picture.
     FRAME_SHAPE: ClassVar[tuple[int, ...]] = ()
@@ -91,7 +95,8 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
             files: the path of each of `raw_files`, in that order.
 
         Returns:
-            The "train", "valid" and "test" records.
+            The "train", "valid" and "test" records. Their `labels` and `targets` have a row for
+            each time, or one that holds for the whole series.
         """
 
     def split_fold(self, records: Sequence[Record], fold: int) -> tuple[Splits, str]:
@@ -136,7 +141,10 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
         Returns:
             The dtype and row shape of each of its arrays.
         """
-        fields = {"time": Field(np.float32), "values": Field(np.float32, (len(self.VARIABLES),))}
+        fields = {
+            "time": Field(self.TIME_DTYPE),
+            "values": Field(np.float32, (len(self.VARIABLES),)),
+        }
         if self.FRAME_SHAPE:
             fields["values"] = Field(np.uint8, self.FRAME_SHAPE)
         if self.TARGETS:
@@ -165,7 +173,18 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
                 "published ones. It was read from %s",
                 *(self.name, count, self.EXPECTED_RECORDS, ", ".join(map(str, paths.values()))),
             )
-        return splits, {"names": self.names(), "raw_files": digests, "records": count}
+        receipt = {"names": self.names(), "raw_files": digests, "records": count}
+        return splits, receipt | {"origin": self._origin(splits)}
+
+    def _origin(self, splits: Splits | None = None) -> str | None:
+        """A hash of what else the records depend on. Our own builders raise `VERSION` instead."""
+        if type(self).__module__.startswith(f"{__package__}."):
+            return None
+        source = Path(inspect.unwrap(self.read).__code__.co_filename)
+        if self.raw_files() and source.is_file():
+            return f"{digest(source)} {np.dtype(self.TIME_DTYPE)}"
+        # Arrays in memory, or code in a notebook, can change and leave no trace but the records.
+        return records_digest(splits or self.parse()[0])
 
     def trusts(self, receipt: Receipt) -> bool:
         """Check earlier records against the raw files.
@@ -181,7 +200,7 @@ class SeriesBuilder(tfds.core.GeneratorBasedBuilder):
         if receipt["names"] != self.names():
             return False
         if len(present) == len(paths):
-            return present == receipt["raw_files"]
+            return present == receipt["raw_files"] and receipt.get("origin") == self._origin()
         # With raw files gone, only the complete data set can stand in for a download.
         complete = receipt["records"] == self.EXPECTED_RECORDS
         return complete and present.items() <= receipt["raw_files"].items()

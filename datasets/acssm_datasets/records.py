@@ -1,5 +1,7 @@
 """The layout of a record, and the protocols' splits."""
 
+import hashlib
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +12,8 @@ from acssm_jax.errors import InputError
 SPLITS = ("train", "valid", "test")
 SPLIT_SEED = 0
 TPATCHGNN_SEED = 42
+# How far rounding the times may change a gap between them, as a share of the record's median gap.
+GAP_TOLERANCE = 0.1
 
 Record = dict[str, Any]
 Splits = dict[str, list[Record]]
@@ -84,6 +88,18 @@ def tpatchgnn_split(items: Sequence[Any]) -> dict[str, list[Any]]:
     return cut_in_three(test_last, int(0.75 * seen), seen)
 
 
+def records_digest(splits: Splits, prefix: str = "") -> str:
+    """Return a hash of `prefix` and the records, which does not depend on how they are stored."""
+    digest = hashlib.sha256(prefix.encode())
+    for split, records in sorted(splits.items()):
+        for record in records:
+            for key in sorted(record.keys() - {"id"}):
+                array = np.ascontiguousarray(record[key])
+                digest.update(f"{split} {record['id']} {key} {array.shape}".encode())
+                digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
 def conform(
     name: str, splits: Mapping[str, Sequence[Record]], fields: Mapping[str, Field], classes: int
 ) -> Splits:
@@ -113,10 +129,20 @@ def conform(
 def _conform_record(record: Record, fields: Mapping[str, Field], classes: int) -> Record:
     if set(record) != {"id", *fields}:
         raise ValueError(f"it has the keys {list(record)}, but needs {['id', *fields]}")
-    conformed: Record = {"id": str(record["id"])}
+    conformed = {"id": str(record["id"]), **conform_arrays(record, fields)}
+    if classes and ((conformed["labels"] < 0) | (conformed["labels"] >= classes)).any():
+        raise ValueError(f"labels must lie between 0 and {classes - 1}")
+    return conformed
+
+
+def conform_arrays(record: Record, fields: Mapping[str, Field]) -> dict[str, np.ndarray]:
+    """Return a record's arrays in their declared dtypes, or raise a `ValueError` with the cause."""
+    conformed = {}
     for key, field in fields.items():
         given = np.asarray(record[key])
         shape = (len(record["time"]), *field.row_shape)
+        if key in ("labels", "targets") and given.shape in (shape[1:], (1, *shape[1:])):
+            given = np.broadcast_to(given, shape).copy()  # One for the whole series.
         if given.shape != shape:
             raise ValueError(f"{key} has the shape {given.shape}, but needs {shape}")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -125,6 +151,25 @@ def _conform_record(record: Record, fields: Mapping[str, Field], classes: int) -
             raise ValueError(f"{key} holds a number that is not a finite {array.dtype}")
     if np.isnan(conformed["time"]).any() or (np.diff(conformed["time"]) < 0).any():
         raise ValueError("time must ascend and have no NaN; sort the rows by time")
-    if classes and ((conformed["labels"] < 0) | (conformed["labels"] >= classes)).any():
-        raise ValueError(f"labels must lie between 0 and {classes - 1}")
+    _check_gaps(np.asarray(record["time"]), conformed["time"])
     return conformed
+
+
+def _check_gaps(given: np.ndarray, rounded: np.ndarray) -> None:
+    """Refuse times that their dtype is too coarse for, as float32 is for Unix seconds."""
+    # Integers are subtracted as they are, since float64 cannot hold nanoseconds since 1970 either.
+    gaps = np.diff(given if given.dtype.kind in "iumM" else given.astype(float)).astype(float)
+    kept = np.diff(rounded.astype(float))
+    if (kept == gaps).all():
+        return
+    cure = "count time from a nearer origin, such as the series' start"
+    cure += ", or set TIME_DTYPE = np.float64 in the builder" * (rounded.dtype != np.float64)
+    row = abs(kept - gaps).argmax()
+    if abs(kept - gaps)[row] > GAP_TOLERANCE * np.median(abs(gaps[gaps != 0])):
+        raise ValueError(
+            f"the times {given[row]} and {given[row + 1]} would be {kept[row]:g} apart as "
+            f"{rounded.dtype}; {cure}"
+        )
+    # Times that are drawn at random have a few such pairs, and both rows of each are kept.
+    if ((kept == 0) & (gaps != 0)).any():
+        warnings.warn(f"some distinct times are equal as {rounded.dtype}; {cure}", stacklevel=1)

@@ -24,7 +24,7 @@ _DAY = np.dtype([("value", "S5"), ("measurement", "S1"), ("quality", "S1"), ("so
 _MISSING = -9999
 
 
-class Layout(NamedTuple):
+class LineLayout(NamedTuple):
     """The width of a station's id, and for each variable `(raw - zero) * unit` in mm or °C."""
 
     id_width: int
@@ -32,8 +32,8 @@ class Layout(NamedTuple):
     unit: tuple[float, ...]
 
 
-GHCN = Layout(11, zero=(0, 0, 0, 0, 0), unit=(0.1, 1, 1, 0.1, 0.1))
-CDIAC = Layout(6, zero=(0, 0, 0, 32, 32), unit=(0.254, 2.54, 25.4, 5 / 9, 5 / 9))
+GHCN = LineLayout(11, zero=(0, 0, 0, 0, 0), unit=(0.1, 1, 1, 0.1, 0.1))
+CDIAC = LineLayout(6, zero=(0, 0, 0, 32, 32), unit=(0.254, 2.54, 25.4, 5 / 9, 5 / 9))
 
 
 class Station(NamedTuple):
@@ -61,13 +61,13 @@ def read_stations(paths: list[Path]) -> Iterator[Station]:
                 yield station
 
 
-def _by_station(lines: Lines, layout: Layout) -> Iterator[list[tuple[int, bytes]]]:
+def _by_station(lines: Lines, layout: LineLayout) -> Iterator[list[tuple[int, bytes]]]:
     id_width = layout.id_width
     for _, group in itertools.groupby(lines, key=lambda numbered: numbered[1][:id_width]):
         yield list(group)
 
 
-def _read_station(source: str, lines: list[tuple[int, bytes]], layout: Layout) -> Station:
+def _read_station(source: str, lines: list[tuple[int, bytes]], layout: LineLayout) -> Station:
     start = layout.id_width
     width = start + 10 + 31 * _DAY.itemsize
     years = set()

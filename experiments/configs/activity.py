@@ -1,6 +1,6 @@
 """Human Activity: a label for each of 50 readings of four tags. Time is in 10 ms.
 
-t-PatchGNN's contest forecasts the tags' positions instead, with time in ms.
+t-PatchGNN's benchmark forecasts the tags' positions instead, with time in ms.
 """
 
 from ml_collections import ConfigDict
@@ -24,7 +24,7 @@ def get_config(words: str = "") -> ConfigDict:
         config.network.update(dropout=0.2, time_scale=1 / 221, initial_var=1.0)
         config.training.update(learning_rate=2e-3, weight_decay=0.1, quick_compile=False)
         use_paper_recipe(config, epochs=400, batch_size=256, weight_decay=1e-2)
-    else:
+    elif config.model == "exact":
         config.epochs = 16
         config.network.update(time_scales=(3.0, 150.0), rotate=True, decoder_width=96)
         config.training.learning_rate = 5e-3

@@ -14,7 +14,7 @@ ELSEWHERE = {
     *("outputs", "classes", "echo", "error_weights", "output_weights", "parent", "name", "seed")
 }
 # Tasks that later papers defined. Each has its own protocol, and runs the exact model.
-CONTESTS = ("tpatchgnn", "csdi", "mortality")
+BENCHMARKS = ("tpatchgnn", "csdi", "mortality")
 CAUSAL = ("extrapolation", "tpatchgnn", "mortality")
 
 
@@ -30,14 +30,14 @@ def _chosen(dataset: str, words: str, tasks: tuple[str, ...]) -> dict[str, str]:
     given = {word.strip() for word in words.split(",")} - {""}
     kinds = {"task": tasks, "model": tuple(MODELS), "protocol": ("paper", "strict")}
     kinds["recipe"] = ("quick", "paper_recipe")
-    if contests := sorted(given & set(tasks) & set(CONTESTS)):
+    if benchmarks := sorted(given & set(tasks) & set(BENCHMARKS)):
         kinds |= {"model": ("exact",), "protocol": ("contest",), "recipe": ("quick",)}
     known = [word for options in kinds.values() for word in options]
     if unknown := sorted(given - set(known)):
-        if contests:
+        if benchmarks:
             raise InputError(
-                f"the contest {contests[0]} has its own protocol and runs the exact model. Leave "
-                f"out {unknown[0]!r}."
+                f"the benchmark {benchmarks[0]} has its own protocol and runs the exact model. "
+                f"Leave out {unknown[0]!r}."
             )
         raise InputError(f"{dataset} has no word {unknown[0]!r}. Choose from {', '.join(known)}.")
     chosen = {}
@@ -46,8 +46,8 @@ def _chosen(dataset: str, words: str, tasks: tuple[str, ...]) -> dict[str, str]:
         if len(named) > 1:
             raise InputError(f"{' and '.join(named)} are each a {kind}. Give one of them.")
         chosen[kind] = named[0]
-    if (chosen["recipe"], chosen["model"]) == ("paper_recipe", "exact"):
-        raise InputError("paper_recipe trains the paper's model. Leave out 'exact'.")
+    if chosen["recipe"] == "paper_recipe" and chosen["model"] != "amortized":
+        raise InputError(f"paper_recipe trains the paper's model. Leave out {chosen['model']!r}.")
     return chosen
 
 
@@ -109,7 +109,8 @@ def base_config(dataset: str, words: str, tasks: tuple[str, ...]) -> ConfigDict:
         config.data.builder += f"_{config.task}"
         config.data.update(static=(), unknown=(), balance=0.0, error_weight=0.5, hidden=(0.1, 0.1))
     config.network = _defaults(MODELS[config.model])
-    config.network.scheme = "history" if config.task in CAUSAL else "full"
+    if "scheme" in config.network:
+        config.network.scheme = "history" if config.task in CAUSAL else "full"
     config.training = _defaults(Settings)
     if config.model == "amortized":
         # The paper's likelihood has a variance of 0.01 on the scale that is scored.

@@ -14,7 +14,7 @@ def get_config(words: str = "") -> ConfigDict:
         config.network.update(width=20, bases=15, decoder_depth=1, time_scale=0.1)
         config.training.update(weight_decay=0.2, micro_batch=25)
         use_paper_recipe(config, epochs=500, batch_size=50, weight_decay=1e-2)
-    else:
+    elif config.model == "exact":
         config.epochs, config.batch_size, config.data.drop = 16, 20, 0.1
         config.network.update(time_scales=(2.0, 50.0), width=48, coordinates=24, layers=2)
         config.network.update(decoder_width=48, rotate=True)

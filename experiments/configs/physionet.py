@@ -2,13 +2,13 @@
 
 from ml_collections import ConfigDict
 
-from experiments.configs.common import CONTESTS, base_config, use_paper_recipe
+from experiments.configs.common import BENCHMARKS, base_config, use_paper_recipe
 
 DESCRIPTORS = ("Age", "Gender", "Height", "ICUType")
 
 
 def get_config(words: str = "") -> ConfigDict:
-    config = base_config("physionet", words, tasks=("extrapolation", "interpolation", *CONTESTS))
+    config = base_config("physionet", words, tasks=("extrapolation", "interpolation", *BENCHMARKS))
     if config.protocol == "contest":
         config.data.periods = (24.0, 192.0)
         config.network.update(clip=12.0, learn_filters=False)
@@ -26,7 +26,7 @@ def get_config(words: str = "") -> ConfigDict:
         config.training.update(learning_rate=6e-3, buckets=4)
         epochs = 200 if config.task == "extrapolation" else 500
         use_paper_recipe(config, epochs=epochs, batch_size=100)
-    else:
+    elif config.model == "exact":
         config.epochs = 8 if config.task == "extrapolation" else 18
         config.data.update(cut_spread=10.0, most_queries=32, periods=(24.0, 192.0))
         config.network.update(time_scales=(0.5, 24.0), clip=12.0)

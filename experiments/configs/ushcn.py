@@ -21,7 +21,7 @@ def get_config(words: str = "") -> ConfigDict:
         else:
             config.data.periods = (YEAR, YEAR / 2)
         use_paper_recipe(config, epochs=500, batch_size=50)
-    else:
+    elif config.model == "exact":
         config.epochs = 30
         config.batch_size = 16
         config.data.update(cut_spread=200.0, most_queries=192, periods=(YEAR, YEAR / 2))

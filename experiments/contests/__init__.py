@@ -1,10 +1,17 @@
-"""The protocols on which papers since ACSSM compare. See docs/reference/later-papers.md."""
+"""The benchmarks on which papers since ACSSM compare, whose configs have the protocol "contest".
 
-from experiments.contests.contest import Contest
+docs/reference/later-papers.md defines them.
+"""
+
+from experiments.contests.base import Benchmark
 from experiments.contests.csdi import Csdi
 from experiments.contests.mortality import Mortality
 from experiments.contests.tpatchgnn import Tpatchgnn
 
-CONTESTS: dict[str, type[Contest]] = {"tpatchgnn": Tpatchgnn, "csdi": Csdi, "mortality": Mortality}
+BENCHMARKS: dict[str, type[Benchmark]] = {
+    "tpatchgnn": Tpatchgnn,
+    "csdi": Csdi,
+    "mortality": Mortality,
+}
 
-__all__ = ["CONTESTS", "Contest"]
+__all__ = ["BENCHMARKS", "Benchmark"]

@@ -1,4 +1,4 @@
-"""CSDI's gaps (Tashiro et al., NeurIPS 2021): a tenth of the values, hidden one by one."""
+"""CSDI's gaps (Tashiro et al., NeurIPS 2021): a tenth of the values, masked one by one."""
 
 import dataclasses
 from typing import Any
@@ -10,15 +10,18 @@ from jaxtyping import Float
 from acssm_jax.errors import InputError
 from acssm_jax.series import masking
 from acssm_jax.series.masking import Episode
-from acssm_jax.series.ragged import Scaling, Series
-from experiments.contests.contest import Contest, quantile_column
-from experiments.protocol import Part, Records, joined
+from acssm_jax.series.ragged import Series
+from acssm_jax.series.scaling import Scaling
+from acssm_jax.stats.metrics import coverage, pinball_loss
+from experiments.contests.base import Benchmark, quantile_column
+from experiments.preprocessing import Records, joined
+from experiments.protocol import ScaledPart
 from experiments.scoring import Scores
 
 LEVELS = tuple(step / 20 for step in range(1, 20))
 
 
-class Csdi(Contest):
+class Csdi(Benchmark):
     """Fill the cells that the data set holds as `targets`, on a standardised scale."""
 
     levels = LEVELS
@@ -27,35 +30,30 @@ class Csdi(Contest):
     @staticmethod
     def scores(rows: pd.DataFrame) -> Scores:
         """The median's pooled error, and the pinball loss over the size of the targets."""
-        truth, losses = rows["value"], []
-        for level in LEVELS:
-            error = truth - rows[quantile_column(level)]
-            losses.append(np.maximum(level * error, (level - 1) * error).sum())
+        truth = rows["value"]
+        losses = [pinball_loss(truth - rows[quantile_column(x)], x).sum() for x in LEVELS]
         return {
             "mae": float((truth - rows["q50"]).abs().mean()),
             "crps": float(2 * np.mean(losses) / truth.abs().sum()),
-            "coverage_90": float(truth.between(rows["q05"], rows["q95"]).mean()),
+            "coverage_90": coverage(*rows[["q05", "q95", "value"]].to_numpy().T),
         }
 
-    def _raw(self, records: Records) -> tuple[np.ndarray, Float[np.ndarray, "row output"]]:
-        whole = np.fmax(joined(records, "values"), joined(records, "targets"))
-        return whole, whole
+    def _targets(self, records: Records) -> Float[np.ndarray, "row output"]:
+        return np.fmax(joined(records, "values"), joined(records, "targets"))
 
     def _own_scale(self, targets: Float[np.ndarray, "row output"]) -> Scaling:
         """The protocol standardises by every observed cell. The model's inputs do not."""
         every = [record for records in self.dataset.splits.values() for record in records]
-        cells = np.ma.masked_invalid(self._raw(every)[0].astype(np.float64))
+        cells = np.ma.masked_invalid(self._targets(every).astype(np.float64))
         spread = cells.std(axis=0).filled(0)
         return Scaling(cells.mean(axis=0).filled(0), np.where(spread > 0, spread, 1))
 
-    def part(self, name: str) -> Part:
-        """Scale one part. Outside the train part, the hidden cells are not among the inputs."""
+    def part(self, name: str) -> ScaledPart:
+        """Scale one part. In the train part, the masked cells are inputs too."""
         part = super().part(name)
-        if name == "train":
+        if name != "train":
             return part
-        shown = ~np.isnan(joined(self.records[name], "values"))
-        values = np.where(shown, part.series.values, np.float32(np.nan))
-        return part._replace(series=dataclasses.replace(part.series, values=values))
+        return part._replace(series=dataclasses.replace(part.series, values=part.series.targets))
 
     def _model_fields(self) -> dict[str, Any]:
         return super()._model_fields() | {
@@ -66,10 +64,10 @@ class Csdi(Contest):
 
     def scored_episode(self, series: Series, rng: np.random.Generator | None = None) -> Episode:
         """Ask for the values that are known and are not inputs."""
-        return masking.hide_cells(series, ~np.isnan(series.targets) & ~series.observed)
+        return masking.mask_cells(series, ~np.isnan(series.targets) & ~series.observed)
 
     def training_episode(self, rng: np.random.Generator) -> Episode:
-        """Hide a share of each series' cells, which is drawn from the range `data.hidden`."""
+        """Mask a share of each series' cells, which is drawn from the range `data.hidden`."""
         data, series = self.config.data, self.train.series
         if len(data.hidden) != 2 or not 0 < data.hidden[0] <= data.hidden[1] < 1:
             raise InputError(
@@ -77,8 +75,8 @@ class Csdi(Contest):
             )
         low, high = data.hidden
         share = rng.uniform(low, high, len(series))[series.owner, None]
-        hidden = series.observed & (rng.random(series.values.shape, np.float32) < share)
-        episode = self._perturbed(masking.hide_cells(series, hidden), rng)
+        masked = series.observed & (rng.random(series.values.shape, np.float32) < share)
+        episode = self._perturbed(masking.mask_cells(series, masked), rng)
         if not data.most_queries:
             return episode
         return episode.thinned_by(episode.scored.sum(axis=1), data.most_queries, rng)

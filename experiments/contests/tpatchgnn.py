@@ -10,13 +10,15 @@ from jaxtyping import Float
 
 from acssm_jax.series import masking
 from acssm_jax.series.masking import Episode
-from acssm_jax.series.ragged import Scaling, Series, means, min_max_scaling
-from experiments.contests.contest import Contest
-from experiments.protocol import Part, joined
+from acssm_jax.series.ragged import Series
+from acssm_jax.series.scaling import Scaling, means, min_max_scaling
+from experiments.contests.base import Benchmark
+from experiments.preprocessing import joined
+from experiments.protocol import ScaledPart
 from experiments.scoring import Scores
 
 
-class Tpatchgnn(Contest):
+class Tpatchgnn(Benchmark):
     """Forecast every value from `data.cut_time` on, on a scale of 0 to 1."""
 
     chosen_by = "mse"
@@ -36,16 +38,10 @@ class Tpatchgnn(Contest):
         splits = self.dataset.splits
         return min_max_scaling(joined(splits["train"] + splits["valid"], "values"))
 
-    def part(self, name: str) -> Part:
-        """Scale one part. A value that stands for "unknown" is scored, but is not an input."""
+    def part(self, name: str) -> ScaledPart:
+        """Scale one part. A variable that never varied in training is forecast as that value."""
         part = super().part(name)
-        unknown = np.isin(joined(self.records[name], "values"), self.config.data.unknown)
-        values = np.where(unknown, np.float32(np.nan), part.series.values)
-        # A variable that never varied in training is forecast as that one value.
-        scaling = Scaling(part.scaling.offset, part.scaling.scale * self._varies)
-        return part._replace(
-            series=dataclasses.replace(part.series, values=values), scaling=scaling
-        )
+        return part._replace(scaling=part.scaling._replace(scale=part.scaling.scale * self._varies))
 
     @functools.cached_property
     def _varies(self) -> np.ndarray:
@@ -70,9 +66,9 @@ class Tpatchgnn(Contest):
 
     def scored_episode(self, series: Series, rng: np.random.Generator | None = None) -> Episode:
         """Show the history, and ask for all that follows it."""
-        return masking.hide_from(series, self._cut(series))
+        return masking.mask_from(series, self._cut(series))
 
-    def _naive_episode(self, part: Part) -> Episode:
+    def _naive_episode(self, part: ScaledPart) -> Episode:
         return self.scored_episode(dataclasses.replace(part.series, values=part.truth))
 
     def _naive_fallback(self) -> Float[np.ndarray, " output"]:
@@ -83,7 +79,7 @@ class Tpatchgnn(Contest):
         data, series = self.config.data, self.train.series
         episode = self.scored_episode(series)
         if data.cut_spread:
-            episode = masking.hide_around(series, self._cut(series), data.cut_spread, rng)
+            episode = masking.mask_around(series, self._cut(series), data.cut_spread, rng)
         episode = self._perturbed(episode, rng)
         if not data.most_queries:
             return episode

@@ -1,5 +1,6 @@
 import json
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -223,6 +224,8 @@ class MadeUpSeries(SeriesBuilder):
         ({"values": [[1], [1e60]]}, "values holds a number that is not a finite float32"),
         ({"labels": [0, 2]}, "labels must lie between 0 and 1"),
         ({"labels": [0, 0.5]}, "labels holds a number that is not a finite int32"),
+        ({"time": [1_700_000_000, 1_700_000_020]}, "the times .* would be 0 apart as float32"),
+        ({"time": [1.7e9, 1.7e9 + 200]}, "the times .* 256 apart .* nearer origin.*TIME_DTYPE"),
         ({"id": "same"}, "another record has this id"),
         ({"weights": [1, 1]}, "it has the keys"),
     ],
@@ -243,6 +246,64 @@ def test_renamed_columns_are_not_taken_from_old_prepared_data(monkeypatch):
         data = load("made_up_series")
         assert data.variables == ("depth", "flow")
         assert data.splits["test"][0]["values"].tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.usefixtures("storage")
+def test_unix_seconds_keep_their_gaps_as_float64(monkeypatch):
+    monkeypatch.setattr(MadeUpSeries, "change", {}, raising=False)
+    load("made_up_series")
+    monkeypatch.setattr(MadeUpSeries, "change", {"time": [1_700_000_000, 1_700_000_020]})
+    monkeypatch.setattr(MadeUpSeries, "TIME_DTYPE", np.float64)
+    for _ in range(2):
+        assert load("made_up_series").splits["test"][0]["time"].tolist() == [1.7e9, 1.7e9 + 20]
+    monkeypatch.setattr(MadeUpSeries, "change", {"time": [17 * 10**17, 17 * 10**17 + 20]})
+    with pytest.raises(InputError, match="0 apart as float64"):
+        load("made_up_series")
+
+
+def test_one_pair_of_times_that_rounding_merges_gets_a_warning(monkeypatch):
+    change = {"time": [0, 1, 1 + 1e-9, 2], "values": [[0]] * 4, "labels": 0}
+    monkeypatch.setattr(MadeUpSeries, "change", change, raising=False)
+    with pytest.warns(UserWarning, match="distinct times are equal as float32.*TIME_DTYPE"):
+        assert len(load("made_up_series").splits["test"][0]["time"]) == 4
+
+
+@pytest.mark.parametrize("label", [1, [1]])
+def test_one_label_holds_for_a_whole_series(monkeypatch, label):
+    monkeypatch.setattr(MadeUpSeries, "change", {"labels": label}, raising=False)
+    assert load("made_up_series").splits["test"][0]["labels"].tolist() == [1, 1]
+
+
+@pytest.mark.usefixtures("storage")
+def test_a_builder_without_raw_files_gives_its_arrays_as_they_are_now(monkeypatch):
+    for level in (3, 3, 4):
+        monkeypatch.setattr(MadeUpSeries, "change", {"values": [[level], [0]]}, raising=False)
+        assert load("made_up_series").splits["test"][0]["values"][0] == level
+
+
+OWN_READER = """
+from acssm_datasets import RawFile, SeriesBuilder, random_split
+
+class OwnReader(SeriesBuilder):
+    VARIABLES, RAW_FILES = ("level",), (RawFile("level.txt"),)
+
+    def read(self, files):
+        print("reading")
+        level = FACTOR * float(files[0].read_text())
+        return random_split({"id": k, "time": [0], "values": [[level]]} for k in range(5))
+"""
+
+
+@pytest.mark.usefixtures("storage")
+def test_raw_files_are_read_again_when_the_builders_file_changes(raw, tmp_path, capsys):
+    (raw / "level.txt").write_text("2")
+    for factor, is_read in ((1, True), (1, False), (10, True)):
+        (tmp_path / "own.py").write_text(f"FACTOR = {factor}" + OWN_READER)
+        with mock.patch.dict(tfds.core.registered._DATASET_REGISTRY):
+            builder = runpy.run_path(str(tmp_path / "own.py"))["OwnReader"]
+        with mock.patch("acssm_datasets.loading._look_up", return_value=(builder, {})):
+            assert load("own_reader", raw).splits["test"][0]["values"] == 2 * factor
+        assert ("reading" in capsys.readouterr().out) == is_read
 
 
 class MadeUpPlain(tfds.core.GeneratorBasedBuilder):

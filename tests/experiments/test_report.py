@@ -21,7 +21,11 @@ def test_each_recorded_run_was_made_by_the_default_config():
     assert {records.name_of(run) for run in runs} == {x.stem for x in report.RESULTS.iterdir()}
     for run in runs:
         changed = {flag.partition("=")[0] for flag in records.flags_of(run)[1:]}
-        assert changed <= {"--config.seed", "--config.data.fold"}
+        is_partial = report.recipe_of(run) == "paper_recipe"
+        assert changed <= {
+            "--config.seed",
+            "--config.epochs" if is_partial else "--config.data.fold",
+        }
 
 
 def test_seeds_are_averaged_and_a_repeated_run_is_refused(tmp_path, capsys):
@@ -46,14 +50,14 @@ def test_naive_is_the_best_baseline():
     assert "| 1.0000 (`seasonal`) |" in text and "0.5000 (1 seed)" in text
 
 
-def test_a_contests_row_counts_its_folds_and_shows_a_stand_in_split():
+def test_a_benchmarks_row_counts_its_folds_and_shows_a_stand_in_split():
     run = {"dataset": "physionet", "task": "mortality", "note": "Drawn."}
     runs = [
         run | {"fold": k, "test": {"auroc": x, "auprc": 0.5}}
         | {"baselines": {"base_rate": {"auroc": 0.5, "auprc": 0.1 + 0.1 * k}}}
         for k, x in enumerate([0.8, 0.9])
     ]  # fmt: skip
-    text = report.contest_table(runs)
+    text = report.benchmark_table(runs)
     assert "85.0 ± 7.1 (2 of 5 folds)" in text and "15.0 (`base_rate`)" in text
     assert text.endswith("\nmortality: Drawn.\n")
 

@@ -30,7 +30,7 @@ class Level(nn.Module):
 
 @pytest.fixture
 def episode(make_series):
-    return masking.hide_nothing(
+    return masking.mask_nothing(
         make_series([range(k) for k in range(1, 8)], [[k] * k for k in range(1, 8)])
     )
 

@@ -1,9 +1,7 @@
-"""What the contests share: static inputs, and scores that come from the table of predictions."""
+"""What the benchmarks share: static covariates, and scores from the table of predictions."""
 
 import abc
-import dataclasses
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,13 +12,14 @@ from ml_collections import ConfigDict
 
 from acssm_datasets import Dataset
 from acssm_jax.errors import InputError
-from acssm_jax.series import baselines, masking, metrics
+from acssm_jax.series import baselines, masking
 from acssm_jax.series.masking import Episode
-from acssm_jax.series.ragged import means
+from acssm_jax.series.scaling import Scaling, means
+from acssm_jax.stats.quantiles import quantiles_at
 from experiments import scoring
-from experiments.contests.inputs import static_covariates
-from experiments.protocol import Part, Protocol, Records
-from experiments.scoring import Outcome, Scores
+from experiments.preprocessing import RecordEncoding, StaticEncoding
+from experiments.protocol import Protocol, ScaledPart
+from experiments.scoring import PartPrediction, Scores
 
 
 def quantile_column(level: float) -> str:
@@ -44,11 +43,7 @@ def _with_static_apart(dataset: Dataset, names: Sequence[str], unknown: Sequence
     return dataset._replace(splits=splits, variables=variables)
 
 
-def _static(records: Records) -> Float[np.ndarray, "series static"]:
-    return np.stack([record["static"] for record in records])
-
-
-class Contest(Protocol, abc.ABC):
+class Benchmark(Protocol, abc.ABC):
     """A later paper's protocol. It trains on the train part, and chooses the epoch on valid."""
 
     # The levels of the quantiles in the table of predictions.
@@ -58,37 +53,42 @@ class Contest(Protocol, abc.ABC):
 
     def __init__(self, config: ConfigDict, dataset: Dataset) -> None:
         if config.data.train_on_valid:
-            raise InputError("a contest trains on the train part alone. Unset data.train_on_valid.")
-        apart = _with_static_apart(dataset, config.data.static, config.data.unknown)
-        super().__init__(config, apart)
+            raise InputError(
+                "a benchmark trains on the train part alone. Unset data.train_on_valid."
+            )
+        super().__init__(config, dataset)
+
+    @classmethod
+    def reshaped(cls, config: ConfigDict, dataset: Dataset) -> Dataset:
+        """The records with their static variables apart."""
+        return _with_static_apart(dataset, config.data.static, config.data.unknown)
 
     @staticmethod
     @abc.abstractmethod
     def scores(rows: pd.DataFrame) -> Scores:
-        """The contest's scores, from a table of predictions and nothing else."""
+        """The benchmark's scores, from a table of predictions and nothing else."""
 
-    def part(self, name: str) -> Part:
-        """Scale one part, and give each row its series' static inputs."""
-        part = super().part(name)
-        static = static_covariates(_static(self.records[name]), _static(self.records["train"]))
-        covariates = np.hstack([part.series.covariates, static[part.series.owner]])
-        return part._replace(series=dataclasses.replace(part.series, covariates=covariates))
+    def _encoding(self, scaling: Scaling | None) -> RecordEncoding:
+        """Static variables are covariates. A value that stands for "unknown" is no input."""
+        static = np.stack([record["static"] for record in self.records["train"]])
+        data = self.config.data
+        encodings = tuple(map(StaticEncoding.fit, static.T))
+        return RecordEncoding(scaling, data.periods, data.unknown, encodings)
 
-    def table(self, outcome: Outcome) -> pa.Table:
+    def table(self, predicted: PartPrediction) -> pa.Table:
         """One row for each scored value, with the quantiles that the scores need."""
-        table = scoring.prediction_table(self, outcome).drop_columns(["q05", "q95"])
-        quantiles = np.asarray(outcome.prediction.quantiles[outcome.episode.scored], np.float64)
-        for level in self.levels:
-            quantile = metrics.value_at(quantiles, np.array(NormalDist().inv_cdf(level)))
-            table = table.append_column(quantile_column(level), pa.array(quantile))
+        table = scoring.prediction_table(self, predicted).drop_columns(["q05", "q95"])
+        quantiles = np.asarray(predicted.prediction.quantiles[predicted.episode.scored], np.float64)
+        for level, column in zip(self.levels, quantiles_at(quantiles, self.levels).T, strict=True):
+            table = table.append_column(quantile_column(level), pa.array(column))
         return table
 
-    def error(self, outcome: Outcome) -> float:
+    def error(self, predicted: PartPrediction) -> float:
         """What the epoch is chosen by."""
-        return self.scores(self.table(outcome).to_pandas())[self.chosen_by]
+        return self.scores(self.table(predicted).to_pandas())[self.chosen_by]
 
-    def baselines(self, part: Part) -> dict[str, Scores]:
-        """The contest's scores for each naive baseline, which is sure of its one guess."""
+    def baselines(self, part: ScaledPart) -> dict[str, Scores]:
+        """The benchmark's scores for each naive baseline, which is sure of its one guess."""
         episode = self._naive_episode(part)
         query, variable = np.nonzero(episode.scored)
         rows = pd.DataFrame({"variable": variable})
@@ -101,7 +101,7 @@ class Contest(Protocol, abc.ABC):
             del found[method.__name__]["coverage_90"]
         return found
 
-    def _naive_episode(self, part: Part) -> Episode:
+    def _naive_episode(self, part: ScaledPart) -> Episode:
         return self.scored_episode(part.series)
 
     def _naive_fallback(self) -> Float[np.ndarray, " output"]:

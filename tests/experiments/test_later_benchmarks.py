@@ -1,4 +1,4 @@
-"""The four contests: their scores by hand, what they hide, and their figures on real data."""
+"""The four benchmarks: their scores by hand, what they hide, and their figures on real data."""
 
 import copy
 import importlib
@@ -13,7 +13,7 @@ from acssm_datasets import Dataset, load_fold
 from acssm_jax import InputError
 from acssm_jax.series.batching import assemble
 from experiments import experiment, records
-from experiments.contests import CONTESTS
+from experiments.contests import BENCHMARKS
 
 LEVELS = np.arange(1, 20) / 20
 QUANTILES = [f"q{level:02}" for level in range(5, 100, 5)]
@@ -56,31 +56,31 @@ def small_config(task):
 
 def test_tpatchgnn_averages_each_variable_before_the_variables():
     rows = pd.DataFrame({"variable": list("aaab"), "value": 0.0, "mean": [1, -1, 1, 3]})
-    scores = CONTESTS["tpatchgnn"].scores(rows.assign(q05=-1, q50=0, q95=1))
+    scores = BENCHMARKS["tpatchgnn"].scores(rows.assign(q05=-1, q50=0, q95=1))
     assert (scores["mse"], scores["mae"]) == (5, 2)
 
 
 def test_csdis_crps_is_twice_the_pinball_loss_over_the_size_of_the_targets():
     # Of a uniform law on 0..1. A value of 2 loses level * (2 - level), and one of -1 the same.
     rows = pd.DataFrame({"value": [2.0, -1.0], **dict(zip(QUANTILES, LEVELS, strict=True))})
-    scores = CONTESTS["csdi"].scores(rows)
+    scores = BENCHMARKS["csdi"].scores(rows)
     assert scores["mae"] == 1.5
     assert scores["crps"] == pytest.approx(2 * 2 * (1 - 0.325) / 3)
 
 
 def test_mortality_scores_the_ranking():
     rows = pd.DataFrame({"label": [1, 0, 1, 0], "probability": [0.9, 0.8, 0.7, 0.1]})
-    scores = CONTESTS["mortality"].scores(rows)
+    scores = BENCHMARKS["mortality"].scores(rows)
     assert (scores["auroc"], scores["auprc"]) == pytest.approx((3 / 4, (1 + 2 / 3) / 2))
 
 
-@pytest.mark.parametrize("task", CONTESTS)
+@pytest.mark.parametrize("task", BENCHMARKS)
 def test_neither_the_test_part_nor_what_is_scored_reaches_an_input(task):
     def inputs(dataset, name):
-        contest = experiment.protocol_of(small_config(task), dataset)
-        episode = contest.training_episode(np.random.default_rng(0))
+        benchmark = experiment.protocol_of(small_config(task), dataset)
+        episode = benchmark.training_episode(np.random.default_rng(0))
         if name == "test":
-            episode = contest.scored_episode(contest.part(name).series)
+            episode = benchmark.scored_episode(benchmark.part(name).series)
         batch = assemble(episode, np.arange(20), (48, 48))
         return batch[:2] if name == "test" else batch
 
@@ -120,41 +120,41 @@ def test_a_run_learns_and_its_predictions_give_its_scores(tmp_path, task, column
 
 
 @pytest.mark.parametrize("words", ["csdi,amortized", "mortality,paper", "csdi,mortality"])
-def test_a_contest_takes_no_other_model_protocol_or_task(words):
+def test_a_benchmark_takes_no_other_model_protocol_or_task(words):
     with pytest.raises(InputError, match=r"Leave out|Give one"):
         default_config("physionet", words)
 
 
 def real(data_dir, name, task):
-    """The contest's sizes, its test part, and the baselines' scores there."""
+    """The benchmark's sizes, its test part, and the baselines' scores there."""
     config = default_config(name, task)
-    contest = experiment.protocol_of(config, load_fold(config.data.builder, 0, data_dir)[0])
-    part = contest.part("test")
-    return contest, [len(x) for x in contest.records.values()], part, contest.baselines(part)
+    benchmark = experiment.protocol_of(config, load_fold(config.data.builder, 0, data_dir)[0])
+    part = benchmark.part("test")
+    return benchmark, [len(x) for x in benchmark.records.values()], part, benchmark.baselines(part)
 
 
 def test_tpatchgnns_activity_has_the_known_windows_and_naive_scores(data_dir):
-    contest, sizes, _, naive = real(data_dir, "activity", "tpatchgnn")
+    benchmark, sizes, _, naive = real(data_dir, "activity", "tpatchgnn")
     assert sizes == [3318, 1007, 1075]
     for part, names in (("test", "B04 D02 A01 E04 C02"), ("valid", "B03 C01 C05 D05 B02")):
-        assert {record["id"][:3] for record in contest.records[part]} == set(names.split())
+        assert {record["id"][:3] for record in benchmark.records[part]} == set(names.split())
     assert naive["last_value"]["mse"] == pytest.approx(3.571e-3, abs=5e-7)
     assert naive["last_value"]["mae"] == pytest.approx(3.35e-2, abs=5e-5)
 
 
 def test_tpatchgnns_physionet_has_the_known_stays_and_naive_scores(data_dir):
-    contest, sizes, _, naive = real(data_dir, "physionet", "tpatchgnn")
-    assert (sizes, len(contest.outputs)) == ([7200, 2400, 2400], 37)
+    benchmark, sizes, _, naive = real(data_dir, "physionet", "tpatchgnn")
+    assert (sizes, len(benchmark.outputs)) == ([7200, 2400, 2400], 37)
     assert min(x["mse"] for x in naive.values()) == pytest.approx(6.40e-3, abs=5e-6)
     assert min(x["mae"] for x in naive.values()) == pytest.approx(3.77e-2, abs=5e-5)
 
 
 def test_csdi_has_the_known_cells_and_naive_score(data_dir):
-    contest, sizes, part, naive = real(data_dir, "physionet", "csdi")
+    benchmark, sizes, part, naive = real(data_dir, "physionet", "csdi")
     assert (sum(sizes), sizes[0], part.ids[:3]) == (3997, 2797, ["133039", "139758", "134108"])
-    stays = [record for each in contest.records.values() for record in each]
+    stays = [record for each in benchmark.records.values() for record in each]
     assert sum(np.isfinite(record["targets"]).sum() for record in stays) == 129_040
-    assert contest.scored_episode(part.series).scored.sum() == 25_718
+    assert benchmark.scored_episode(part.series).scored.sum() == 25_718
     assert naive["linear"]["mae"] == pytest.approx(0.371, abs=5e-4)
 
 

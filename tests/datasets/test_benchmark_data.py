@@ -1,4 +1,4 @@
-"""The contests' data sets, on made-up files. tests/experiments has their counts on real ones."""
+"""Later papers' data sets, on made-up files. tests/experiments has their counts on real ones."""
 
 import gzip
 

@@ -65,7 +65,7 @@ class AcssmPhysionetCsdi(ChallengeBuilder):
 
     DESCRIPTION = (
         "Set a of the PhysioNet Challenge 2012 as CSDI (Tashiro et al., 2021) prepares it: 35 "
-        "variables on a grid of 48 hours, with a tenth of the values hidden, in five folds."
+        "variables on a grid of 48 hours, with a tenth of the values masked, in five folds."
     )
     RAW_FILES = SETS[:1]
     EXPECTED_RECORDS = 3997
