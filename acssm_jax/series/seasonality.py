@@ -8,7 +8,7 @@ seasonal baseline. A stored run repeats that search when it is opened, so its an
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -44,9 +44,9 @@ LEAST_RANKED_HEIGHT, FEWEST_RANKED_TURNS = 4.0, 3
 ROUNDING = 1e-7
 
 # In seconds.
-DAY = 86_400.0
-YEAR = 365.2425 * DAY
-CALENDAR_PERIODS = (DAY, 7 * DAY, YEAR)
+DAY: Final = 86_400.0
+YEAR: Final = 365.2425 * DAY
+CALENDAR_PERIODS: Final = (DAY, 7 * DAY, YEAR)
 # A season spans more steps than this, or its value is hardly other than the last one.
 FEWEST_SEASON_STEPS = 1.5
 # A time or a period within this share of a season stands for it.

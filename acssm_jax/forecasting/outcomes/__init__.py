@@ -1,10 +1,18 @@
 """One outcome for each series, a class or a number, predicted from the series so far.
 
-Fitting imports scikit-learn. A fitted model is plain arrays, and predicts with NumPy alone.
+A series passes these stages, in order:
+
+1. `features`: a fixed number of summaries of its rows so far.
+2. `linear` and `trees`: additive models and boosted trees, which predict the `targets`.
+3. `calibration`: blends their predictions, and gives a number its quantiles.
+
+`OutcomeModel` runs the stages, with NumPy alone. `fitting` learns them by cross-fitting, with
+scikit-learn and SciPy, and `scores` reports how they did on held-out series.
 """
 
 from acssm_jax.forecasting.outcomes.fitting import fit_outcome
-from acssm_jax.forecasting.outcomes.model import OutcomeModel, Predicted
+from acssm_jax.forecasting.outcomes.model import OutcomeModel, PredictedOutcome
 from acssm_jax.forecasting.outcomes.scores import describe_outcome_scores
 
-__all__ = ["OutcomeModel", "Predicted", "describe_outcome_scores", "fit_outcome"]
+Predicted = PredictedOutcome  # ALIAS
+__all__ = ["OutcomeModel", "PredictedOutcome", "describe_outcome_scores", "fit_outcome"]

@@ -1,18 +1,19 @@
-"""Blending and calibration, fitted to predictions for series that the learners did not see.
+"""Stage 3: blending and calibration, fitted on series that the learners did not see.
 
 Little is known early in a series and much at its end, so every coefficient here is a piecewise
 linear function of progress, with a penalty on its changes.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from acssm_jax.core.levels import LEVELS
-from acssm_jax.forecasting.outcomes.summaries import NO_ROWS
-from acssm_jax.forecasting.outcomes.targets import expected, losses
+from acssm_jax.forecasting.outcomes.features import NO_ROWS
+from acssm_jax.forecasting.outcomes.linear import minimise
+from acssm_jax.forecasting.outcomes.targets import base_prediction, expected, losses
+from acssm_jax.stats.conformal import conformal_level, score_quantile
 
 KNOTS = np.array([NO_ROWS, 0, 0.25, 0.5, 0.75, 0.9, 1])
 # Precisions of the Gaussian priors, in units of log likelihood: on a member's weight around an
@@ -24,15 +25,18 @@ TEMPER = 0.5
 # In standard deviations of the outcome. Keeps an exact fit's logarithm finite.
 SMALLEST_ERROR = 1e-6
 # The width is fitted to errors capped at a multiple of this quantile of them, since one wild
-# outcome would otherwise widen every band. A Laplace error passes the cap once in 1,000.
+# outcome would otherwise widen every interval. A Laplace error passes the cap once in 1,000.
 CAP_LEVEL, CAP_MULTIPLE = 0.9, 3
+# In standard deviations. The width follows the prediction this far, so that it cannot explode.
+LARGEST_CENTRE = 3.0
+ITERATIONS = 60
 
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-
-def knot_shares(progress: Float[np.ndarray, " example"]) -> Float[np.ndarray, "example knot"]:
-    """The weights that interpolate linearly between `KNOTS`."""
-    return np.stack([np.interp(progress, KNOTS, row) for row in np.eye(len(KNOTS))], axis=1)
+def _knot_shares(
+    knots: Float[np.ndarray, " knot"], progress: Float[np.ndarray, " example"]
+) -> Float[np.ndarray, "example knot"]:
+    """The weights that interpolate linearly between the knots."""
+    return np.stack([np.interp(progress, knots, row) for row in np.eye(len(knots))], axis=1)
 
 
 def mix_candidates(
@@ -48,9 +52,10 @@ def mix_candidates(
     return expected(-TEMPER * total)
 
 
-class Blend(NamedTuple):
+class Stack(NamedTuple):
     """The prediction `base + offset + sum of weight * (member - base)`, at each knot."""
 
+    knots: Float[np.ndarray, " knot"]
     base: Float[np.ndarray, " output"]
     weight: Float[np.ndarray, "knot member"]
     offset: Float[np.ndarray, "knot output"]
@@ -58,42 +63,47 @@ class Blend(NamedTuple):
     def apply(
         self,
         members: Float[np.ndarray, "example member output"],
-        shares: Float[np.ndarray, "example knot"],
+        progress: Float[np.ndarray, " example"],
     ) -> Float[np.ndarray, "example output"]:
         """Blend the members' predictions."""
-        blended = np.einsum("em,emo->eo", shares @ self.weight, members - self.base)
+        return self._blend(members - self.base, _knot_shares(self.knots, progress))
+
+    def _blend(self, departures: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        blended = np.einsum("em,emo->eo", shares @ self.weight, departures)
         return self.base + shares @ self.offset + blended
 
     @classmethod
     def fit(
         cls,
         members: Float[np.ndarray, "example member output"],
-        shares: Float[np.ndarray, "example knot"],
+        progress: Float[np.ndarray, " example"],
         target: Float[np.ndarray, "example output"],
         weights: Float[np.ndarray, " example"],
-        base: Float[np.ndarray, " output"],
     ) -> Self:
         """Stacking (Wolpert, 1992) with weights that are never negative."""
         count, outputs = members.shape[1:]
+        base = base_prediction(target, weights)
         if outputs == 1:  # The priors are in log likelihood, so the errors need their variance.
             variance = np.average((members.mean(axis=1) - target)[:, 0] ** 2, weights=weights)
             weights = weights / (variance + SMALLEST_ERROR**2)
         start = np.tile(np.repeat([1 / count, 0], [count, outputs]), (len(KNOTS), 1))
         precision = np.repeat([WEIGHT_PRIOR, OFFSET_PRIOR], [count, outputs])
-        departures = members - base
+        departures, shares = members - base, _knot_shares(KNOTS, progress)
+
+        def unpacked(table: np.ndarray) -> Self:
+            return cls(KNOTS, base, table[:, :count], table[:, count:])
 
         def objective(table: np.ndarray) -> tuple[float, np.ndarray]:
-            prediction = cls(base, table[:, :count], table[:, count:]).apply(members, shares)
+            prediction = unpacked(table)._blend(departures, shares)
             error = weights[:, None] * (expected(prediction) - target)
             gradient = shares.T @ np.hstack([np.einsum("eo,emo->em", error, departures), error])
             penalty, pull = _prior(table - start, precision, CHANGE_PRIOR)
             return weights @ losses(prediction, target) + penalty, gradient + pull
 
-        table = _minimise(objective, start, lowest=np.where(start > 0, 0, -np.inf))
-        return cls(base, table[:, :count], table[:, count:])
+        return unpacked(minimise(objective, start, np.where(start > 0, 0, -np.inf), ITERATIONS))
 
 
-class Spread(NamedTuple):
+class ErrorQuantiles(NamedTuple):
     """Quantiles of a number: its prediction, plus a width times the held-out errors' quantiles.
 
     Attributes:
@@ -101,21 +111,24 @@ class Spread(NamedTuple):
         errors: quantiles of the error over the width, at `LEVELS`.
     """
 
+    knots: Float[np.ndarray, " knot"]
+    largest_centre: float
     log_width: Float[np.ndarray, "knot 2"]
     errors: Float[np.ndarray, " level"]
 
     def quantiles(
-        self, centre: Float[np.ndarray, " example"], shares: Float[np.ndarray, "example knot"]
+        self, centre: Float[np.ndarray, " example"], progress: Float[np.ndarray, " example"]
     ) -> Float[np.ndarray, "example level"]:
         """The standardised outcome's quantiles."""
-        width = np.exp(_log_width(self.log_width, centre, shares))
+        level, slope = (_knot_shares(self.knots, progress) @ self.log_width).T
+        width = np.exp(level + slope * centre.clip(-self.largest_centre, self.largest_centre))
         return centre[:, None] + width[:, None] * self.errors
 
     @classmethod
     def fit(
         cls,
         centre: Float[np.ndarray, " example"],
-        shares: Float[np.ndarray, "example knot"],
+        progress: Float[np.ndarray, " example"],
         truth: Float[np.ndarray, " example"],
         weights: Float[np.ndarray, " example"],
     ) -> Self:
@@ -125,32 +138,23 @@ class Spread(NamedTuple):
         size = np.minimum(abs(error), cap) + SMALLEST_ERROR
         start = np.tile([np.log(np.average(size, weights=weights)), 0], (len(KNOTS), 1))
         precision = np.array([0.01, SPREAD_SLOPE_PRIOR])
+        shares = _knot_shares(KNOTS, progress)
+        inputs = np.column_stack(
+            [np.ones_like(centre), centre.clip(-LARGEST_CENTRE, LARGEST_CENTRE)]
+        )
 
         def objective(table: np.ndarray) -> tuple[float, np.ndarray]:
-            log_width = _log_width(table, centre, shares)
+            log_width = (shares @ table * inputs).sum(axis=1)
             ratio = size * np.exp(-log_width)
-            gradient = shares.T @ ((weights * (1 - ratio))[:, None] * _width_inputs(centre))
+            gradient = shares.T @ ((weights * (1 - ratio))[:, None] * inputs)
             penalty, pull = _prior(table - start, precision, SPREAD_CHANGE_PRIOR)
             return weights @ (log_width + ratio) + penalty, gradient + pull
 
-        table = _minimise(objective, start, lowest=np.full(start.shape, 2 * np.log(SMALLEST_ERROR)))
-        scaled = error * np.exp(-_log_width(table, centre, shares))
-        # A new error falls among n others in one of n + 1 places, so the levels move outward.
-        levels = np.clip(0.5 + (LEVELS - 0.5) * (1 + 1 / weights.sum()), 0, 1)
-        return cls(table, np.quantile(scaled, levels, weights=weights, method="inverted_cdf"))
-
-
-def _width_inputs(centre: Float[np.ndarray, " example"]) -> Float[np.ndarray, "example 2"]:
-    """A constant, and the prediction, bounded so that no extrapolation explodes the width."""
-    return np.stack([np.ones_like(centre), np.clip(centre, -3, 3)], axis=1)
-
-
-def _log_width(
-    table: Float[np.ndarray, "knot 2"],
-    centre: Float[np.ndarray, " example"],
-    shares: Float[np.ndarray, "example knot"],
-) -> Float[np.ndarray, " example"]:
-    return (shares @ table * _width_inputs(centre)).sum(axis=1)
+        lowest = np.full(start.shape, 2 * np.log(SMALLEST_ERROR))
+        table = minimise(objective, start, lowest, ITERATIONS)
+        scaled = error * np.exp(-(shares @ table * inputs).sum(axis=1))
+        levels = np.clip(0.5 + conformal_level(LEVELS - 0.5, weights.sum()), 0, 1)
+        return cls(KNOTS, LARGEST_CENTRE, table, score_quantile(scaled, levels, weights))
 
 
 def _prior(
@@ -162,17 +166,3 @@ def _prior(
     difference = np.diff(np.eye(len(KNOTS)), axis=0)
     gradient = precision * departure + change_precision * difference.T @ difference @ departure
     return 0.5 * float((departure * gradient).sum()), gradient
-
-
-def _minimise(objective: Objective, start: np.ndarray, lowest: np.ndarray) -> np.ndarray:
-    from scipy import optimize  # Imported late: only training needs it.
-
-    def flat(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = objective(vector.reshape(start.shape))
-        return value, gradient.ravel()
-
-    bounds = optimize.Bounds(lowest.ravel(), np.inf)
-    result = optimize.minimize(
-        flat, start.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 60}
-    )
-    return result.x.reshape(start.shape)

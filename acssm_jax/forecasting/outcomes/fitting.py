@@ -7,23 +7,32 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting.outcomes.calibration import Blend, Spread, knot_shares, mix_candidates
-from acssm_jax.forecasting.outcomes.checks import (
-    MIN_SERIES,
-    check_outcome,
+from acssm_jax.forecasting.outcomes.calibration import ErrorQuantiles, Stack, mix_candidates
+from acssm_jax.forecasting.outcomes.features import (
+    Prefixes,
+    Summariser,
+    draw_prefixes,
+    summarise_prefixes,
+)
+from acssm_jax.forecasting.outcomes.linear import AdditiveBasis, Linear, fit_linear, relevance
+from acssm_jax.forecasting.outcomes.model import OutcomeModel
+from acssm_jax.forecasting.outcomes.scores import (
     fence_notes,
+    label_scores,
+    number_scores,
     outcome_notes,
     verdict,
 )
-from acssm_jax.forecasting.outcomes.folds import Examples, Learners, fit_learners
-from acssm_jax.forecasting.outcomes.linear import Basis, Linear
-from acssm_jax.forecasting.outcomes.model import OutcomeModel
-from acssm_jax.forecasting.outcomes.prefixes import Prefixes, draw_prefixes, summarise_prefixes
-from acssm_jax.forecasting.outcomes.scores import label_scores, number_scores
-from acssm_jax.forecasting.outcomes.summaries import Summariser
-from acssm_jax.forecasting.outcomes.targets import NumberScale, base_prediction, expected, losses
-from acssm_jax.forecasting.outcomes.trees import Forest
-from acssm_jax.series.panel import Panel
+from acssm_jax.forecasting.outcomes.targets import (
+    MIN_SERIES,
+    NumberScale,
+    check_outcome,
+    expected,
+    losses,
+)
+from acssm_jax.forecasting.outcomes.trees import Forest, fit_forest
+from acssm_jax.series.ragged import Panel
+from acssm_jax.series.records import take
 
 FOLDS = 5
 ENOUGH_HELD_OUT = 10_000  # Once this many series have been held out, no further fold is fitted.
@@ -31,26 +40,64 @@ ENOUGH_HELD_OUT = 10_000  # Once this many series have been held out, no further
 MIN_DRAWS, MAX_DRAWS, WANTED_EXAMPLES = 2, 12, 30_000
 MAX_CELLS = 200_000_000  # Examples times features: 800 MB. Series beyond that are left out.
 EARLY = 0.5  # The progress up to which a prefix counts in the early scores.
+MAX_FEATURES = 400  # A fold's learners read the features most related to its outcomes.
+MAX_LINEAR_EXAMPLES = 30_000  # More would cost much, and move a few hundred slopes little.
+# One additive model serves all stages. Another weights an example by its progress to this power,
+# so that the doubt of the early stages does not blunt the answer for a whole series.
+LATE_POWER = 8
+NEGLIGIBLE = 0.02  # An example with less than this share of the greatest weight is skipped.
 
 
-class _HeldOut(NamedTuple):
+class _Summaries(NamedTuple):
+    """Summarised prefixes. Whole series that are only there to be scored have no weight."""
+
+    series: Int[np.ndarray, " example"]
+    features: Float[np.ndarray, "example feature"]
+    progress: Float[np.ndarray, " example"]
+    target: Float[np.ndarray, "example output"]
+    weights: Float[np.ndarray, " example"]
+
+    def stage_weights(self) -> list[Float[np.ndarray, " example"]]:
+        """Weights for all stages, and for late ones. Each adds up to its number of series."""
+        lateness = np.maximum(self.progress, 0) ** LATE_POWER + np.finfo(np.float32).tiny
+        result = []
+        for weights in (self.weights, self.weights * lateness):
+            used = weights > NEGLIGIBLE * weights.max()
+            series = len(np.unique(self.series[used]))
+            result.append(used * weights * series / weights[used].sum())
+        return result
+
+
+class _Learners(NamedTuple):
+    """The three members of the blend. Each holds several candidate models."""
+
+    overall: Linear
+    late: Linear
+    forest: Forest
+
+    def predict(
+        self, basis: AdditiveBasis, features: Float[np.ndarray, "example feature"]
+    ) -> list[Float[np.ndarray, "example _model output"]]:
+        """The predictions of each member's candidates."""
+        by_column = np.asfortranarray(features)
+        additive = [linear.predict(basis, by_column) for linear in (self.overall, self.late)]
+        return [*additive, self.forest.predict(features)]
+
+
+class _CrossFitted(NamedTuple):
     """Examples, with each member's candidates' predictions from a fit without their series."""
 
-    examples: Examples
+    examples: _Summaries
     candidates: list[Float[np.ndarray, "example _model output"]]
 
-    def take(self, chosen: Bool[np.ndarray, " example"]) -> "_HeldOut":
-        return _HeldOut(self.examples.take(chosen), [member[chosen] for member in self.candidates])
+    def take(self, chosen: Bool[np.ndarray, " example"]) -> "_CrossFitted":
+        return _CrossFitted(
+            take(self.examples, chosen), [member[chosen] for member in self.candidates]
+        )
 
     def members(self, mixes: list[np.ndarray]) -> Float[np.ndarray, "example member output"]:
         pairs = zip(mixes, self.candidates, strict=True)
         return np.stack([np.einsum("m,emo->eo", mix, member) for mix, member in pairs], axis=1)
-
-
-class _Calibration(NamedTuple):
-    mixes: list[Float[np.ndarray, " _model"]]
-    blend: Blend
-    spread: Spread | None
 
 
 def fit_outcome(
@@ -78,8 +125,8 @@ def fit_outcome(
         Sixty series of two rows, whose class is whether they rise.
 
         >>> values = np.random.default_rng(0).normal(size=(120, 1))
-        >>> time, no_inputs = np.tile([0.0, 1.0], 60), np.zeros((120, 0))
-        >>> panel = Panel(np.arange(0, 121, 2), time, time, values, no_inputs, no_inputs[:60])
+        >>> time, nothing = np.tile([0.0, 1.0], 60), np.zeros((120, 0))
+        >>> panel = Panel(np.arange(0, 121, 2), time, time, values, nothing, nothing[:60])
         >>> rises = 1.0 * (values[1::2, 0] > values[::2, 0])
         >>> model, scores = fit_outcome(panel, rises, classes=2, seed=0)
         >>> scores["auroc"] > 0.95, model.predict(panel).probabilities.shape
@@ -100,17 +147,17 @@ def fit_outcome(
         notes += fence_notes(outcome[truth != target[:, 0]])
     summariser = Summariser.of(panel)
     examples = _examples(summariser, panel, target, rng)
-    basis = Basis.of(examples.features)
+    basis = AdditiveBasis.of(examples.features)
     # Dealing the series out in order of outcome gives every group its share of each class.
     group = np.argsort(np.argsort(outcome, kind="stable")) % (2 * FOLDS)
     learners, held_out = _cross_fit(basis, examples, group % FOLDS, rng)
 
-    answers = _honest_answers(held_out, group, truth)
+    answers = _held_out_answers(held_out, group, truth)
     scores = _scores(answers, held_out.examples, outcome, classes, scale)
     scores["notes"] = notes + verdict(scores)
-    mixes, blend, spread = _calibrate(held_out, truth)
+    mixes, stack, spread = _calibrate(held_out, truth)
     linear, forest = _average(learners, mixes)
-    return OutcomeModel(summariser, basis, linear, forest, blend, spread, scale), scores
+    return OutcomeModel(summariser, basis, linear, forest, stack, spread, scale), scores
 
 
 def _choose_series(
@@ -132,7 +179,7 @@ def _examples(
     panel: Panel,
     target: Float[np.ndarray, "series output"],
     rng: np.random.Generator,
-) -> Examples:
+) -> _Summaries:
     """The prefixes to learn from, and then every whole series, to be scored."""
     one = summariser.features(panel.select(np.arange(1)))
     wanted = min(WANTED_EXAMPLES, MAX_CELLS // one.size - len(panel))
@@ -142,34 +189,67 @@ def _examples(
     rows = np.concatenate([cut.rows, panel.lengths])
     features, progress = summarise_prefixes(summariser, panel, Prefixes(series, rows))
     weights = np.repeat([1.0, 0.0], [len(cut.series), len(panel)])
-    return Examples(series, features, progress, target[series], weights)
+    return _Summaries(series, features, progress, target[series], weights)
 
 
 def _cross_fit(
-    basis: Basis, examples: Examples, fold: Int[np.ndarray, " series"], rng: np.random.Generator
-) -> tuple[list[Learners], _HeldOut]:
+    basis: AdditiveBasis,
+    examples: _Summaries,
+    fold: Int[np.ndarray, " series"],
+    rng: np.random.Generator,
+) -> tuple[list[_Learners], _CrossFitted]:
     learners, places, predictions = [], [], []
     for index in range(min(FOLDS, math.ceil(ENOUGH_HELD_OUT * FOLDS / len(fold)))):
         held = fold[examples.series] == index
         training = ~held & (examples.weights > 0)
-        _require_rows(training)
-        learners.append(fit_learners(basis, examples.take(training), rng))
+        if training.sum() < MIN_SERIES:
+            raise InputError(
+                "too few of the series with an outcome have any rows to learn it from. "
+                "Add series, or fit without an outcome."
+            )
+        learners.append(_fit_learners(basis, take(examples, training), rng))
         predictions.append(learners[-1].predict(basis, examples.features[held]))
         places.append(np.flatnonzero(held))
     candidates = [np.concatenate(member) for member in zip(*predictions, strict=True)]
     without_features = examples._replace(features=examples.features[:, :0])
-    return learners, _HeldOut(without_features.take(np.concatenate(places)), candidates)
+    return learners, _CrossFitted(take(without_features, np.concatenate(places)), candidates)
 
 
-def _require_rows(training: Bool[np.ndarray, " example"]) -> None:
-    if training.sum() < MIN_SERIES:
-        raise InputError(
-            "too few of the series with an outcome have any rows to learn it from. "
-            "Add series, or fit without an outcome."
-        )
+def _fit_learners(
+    basis: AdditiveBasis, examples: _Summaries, rng: np.random.Generator
+) -> _Learners:
+    """Choose features and fit every member, from these examples alone."""
+    some = take(examples, rng.permutation(len(examples.series))[:MAX_LINEAR_EXAMPLES])
+    columns = _screen(basis, some)
+    additive = []
+    for weights in some.stage_weights():
+        used = weights > 0
+        features = np.asfortranarray(some.features[used])
+        additive.append(fit_linear(basis, features, columns, some.target[used], weights[used]))
+    series = len(np.unique(examples.series))
+    forest = fit_forest(examples.features, columns, examples.target, series, rng)
+    return _Learners(additive[0], additive[1], forest)
 
 
-def _calibrate(held_out: _HeldOut, truth: Float[np.ndarray, " series"] | None) -> _Calibration:
+def _screen(basis: AdditiveBasis, examples: _Summaries) -> Int[np.ndarray, " chosen"]:
+    """The features that vary, or the `MAX_FEATURES` of them that say most about the outcome."""
+    features = np.asfortranarray(examples.features)
+    varies = np.fmax.reduce(features) > np.fmin.reduce(features)
+    varies[0] = True  # The elapsed time, which is never missing: a learner needs one column.
+    columns = np.flatnonzero(varies)
+    if len(columns) <= MAX_FEATURES:
+        return columns
+    weights = np.mean(examples.stage_weights(), axis=0)
+    strength = np.array(
+        [relevance(basis.terms(features, i), examples.target, weights).max() for i in columns]
+    )
+    strength[0] = np.inf
+    return np.sort(columns[np.argsort(-strength, kind="stable")[:MAX_FEATURES]])
+
+
+def _calibrate(
+    held_out: _CrossFitted, truth: Float[np.ndarray, " series"] | None
+) -> tuple[list[Float[np.ndarray, " _model"]], Stack, ErrorQuantiles | None]:
     """Weigh the candidates and the members. `truth` is the standardised outcome, if a number."""
     held_out = held_out.take(held_out.examples.weights > 0)
     examples = held_out.examples
@@ -178,17 +258,16 @@ def _calibrate(held_out: _HeldOut, truth: Float[np.ndarray, " series"] | None) -
         mix_candidates(losses(member, examples.target[:, None]), by_stage, number=truth is not None)
         for member, by_stage in zip(held_out.candidates, (weights, late, weights), strict=True)
     ]
-    members, shares = held_out.members(mixes), knot_shares(examples.progress)
-    base = base_prediction(examples.target, weights)
-    blend = Blend.fit(members, shares, examples.target, weights, base)
+    members, progress = held_out.members(mixes), examples.progress
+    stack = Stack.fit(members, progress, examples.target, weights)
     if truth is None:
-        return _Calibration(mixes, blend, None)
-    centre = blend.apply(members, shares)[:, 0]
-    return _Calibration(mixes, blend, Spread.fit(centre, shares, truth[examples.series], weights))
+        return mixes, stack, None
+    centre = stack.apply(members, progress)[:, 0]
+    return mixes, stack, ErrorQuantiles.fit(centre, progress, truth[examples.series], weights)
 
 
-def _honest_answers(
-    held_out: _HeldOut,
+def _held_out_answers(
+    held_out: _CrossFitted,
     group: Int[np.ndarray, " series"],
     truth: Float[np.ndarray, " series"] | None,
 ) -> Float[np.ndarray, "example answer"]:
@@ -198,30 +277,31 @@ def _honest_answers(
         groups = groups % FOLDS
     places, answers = [], []
     for index in np.unique(groups):
-        mixes, blend, spread = _calibrate(held_out.take(groups != index), truth)
+        mixes, stack, spread = _calibrate(held_out.take(groups != index), truth)
         scored = held_out.take(groups == index)
-        shares = knot_shares(scored.examples.progress)
-        prediction = blend.apply(scored.members(mixes), shares)
+        progress = scored.examples.progress
+        prediction = stack.apply(scored.members(mixes), progress)
         answers.append(
-            spread.quantiles(prediction[:, 0], shares) if spread else expected(prediction)
+            spread.quantiles(prediction[:, 0], progress) if spread else expected(prediction)
         )
         places.append(np.flatnonzero(groups == index))
     return np.concatenate(answers)[np.argsort(np.concatenate(places))]
 
 
-def _average(learners: list[Learners], mixes: list[np.ndarray]) -> tuple[Linear, Forest]:
+def _average(learners: list[_Learners], mixes: list[np.ndarray]) -> tuple[Linear, Forest]:
     """The mean of the folds' models, so that every series counts in the final one."""
     overall, late, forests = zip(*learners, strict=True)
     slopes, intercepts = [], []
     for folds, mix in zip((overall, late), mixes[:2], strict=True):
         slopes.append(np.mean([mix @ linear.slopes for linear in folds], axis=0))
         intercepts.append(np.mean([mix @ linear.intercept for linear in folds], axis=0))
-    return Linear(np.stack(slopes, axis=2), np.stack(intercepts)), Forest.mean_of(forests, mixes[2])
+    forest = Forest.sum_of([each.mixed(mixes[2] / len(forests)) for each in forests])
+    return Linear(np.stack(slopes, axis=2), np.stack(intercepts)), forest
 
 
 def _scores(
     answers: Float[np.ndarray, "example answer"],
-    examples: Examples,
+    examples: _Summaries,
     outcome: Float[np.ndarray, " series"],
     classes: int,
     scale: NumberScale | None,

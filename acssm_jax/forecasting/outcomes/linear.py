@@ -1,30 +1,35 @@
-"""Additive models: elastic nets on a few smooth functions of each feature."""
+"""Stage 2: additive models, which are elastic nets on a few smooth functions of each feature."""
 
-from statistics import NormalDist
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from acssm_jax.forecasting.outcomes.targets import base_prediction, expected
+from acssm_jax.forecasting.outcomes.targets import base_prediction, expected, losses
+from acssm_jax.stats.quantiles import scores_of
 
 KNOT_LEVELS = np.array([0.005, 0.02, 0.05, *np.linspace(0.1, 0.9, 9), 0.95, 0.98, 0.995])
-KNOT_SCORES = np.array([NormalDist().inv_cdf(level) for level in KNOT_LEVELS])
-TERMS = 3  # The feature itself, its normal score, and that score's size, for a U shape.
+# A feature's straight line goes on for this share of the range seen, and no further.
+REACH = 0.5
+TERMS: Final = 3  # The feature itself, its normal score, and that score's size, for a U shape.
 # The candidates, as (lasso, ridge). The lasso penalty is in standard errors of a correlation, and
 # the ridge penalty in series. They run from a few strong features to many weak ones.
 PENALTIES = np.array(
     [(2.5, 1), (1.5, 1), (0.8, 1), (0.3, 0.3), (0.08, 0.1), (0.8, 100), (0.3, 600), (0, 30)]
 )
-STEPS = 150
+ITERATIONS = 50
 MAX_TERMS = 600  # The terms most correlated with the outcome are kept, to bound the cost.
 
 
-class Basis(NamedTuple):
+class AdditiveBasis(NamedTuple):
     """Each feature's quantiles at `KNOT_LEVELS`, and its mean when clipped to the outer two."""
 
     knots: Float[np.ndarray, "feature knot"]
     mean: Float[np.ndarray, " feature"]
+    # The normal scores of those levels.
+    scores: Float[np.ndarray, " knot"]
+    reach: float
 
     @classmethod
     def of(cls, features: Float[np.ndarray, "example feature"]) -> Self:
@@ -38,7 +43,7 @@ class Basis(NamedTuple):
                 if knots[index, 0] == knots[index, -1]:  # A rare flag.
                     knots[index, [0, -1]] = seen[[0, -1]]
                 mean[index] = np.clip(seen, knots[index, 0], knots[index, -1]).mean()
-        return cls(knots, mean)
+        return cls(knots, mean, scores_of(KNOT_LEVELS), REACH)
 
     def terms(
         self, features: Float[np.ndarray, "example feature"], index: int | np.integer
@@ -46,26 +51,24 @@ class Basis(NamedTuple):
         """The `TERMS` functions of one feature. A missing feature counts as a typical one."""
         column, knots = features[:, index].astype(np.float64), self.knots[index]
         width = knots[-1] - knots[0] or 1.0
-        # A straight line goes on for half the range seen, and no further.
-        line = (
-            np.clip(column, knots[0] - width / 2, knots[-1] + width / 2) - self.mean[index]
-        ) / width
+        reach = self.reach * width
+        line = (np.clip(column, knots[0] - reach, knots[-1] + reach) - self.mean[index]) / width
         # Tied knots share the middle of their scores, as the mean of the two directions.
-        upward = np.interp(column, knots, KNOT_SCORES)
-        downward = np.interp(-column, -knots[::-1], KNOT_SCORES[::-1])
+        upward = np.interp(column, knots, self.scores)
+        downward = np.interp(-column, -knots[::-1], self.scores[::-1])
         score = (upward + downward) / 2
         size = abs(score) - np.sqrt(2 / np.pi)
         return np.where(np.isnan(column), 0, np.stack([line, score, size]))
 
 
 class Linear(NamedTuple):
-    """Several linear models on the terms of a `Basis`."""
+    """Several linear models on the terms of an `AdditiveBasis`."""
 
     slopes: Float[np.ndarray, "feature term model output"]
     intercept: Float[np.ndarray, "model output"]
 
     def predict(
-        self, basis: Basis, features: Float[np.ndarray, "example feature"]
+        self, basis: AdditiveBasis, features: Float[np.ndarray, "example feature"]
     ) -> Float[np.ndarray, "example model output"]:
         """Each model's prediction."""
         total = np.tile(self.intercept.ravel(), (len(features), 1))
@@ -90,7 +93,7 @@ def relevance(
 
 
 def fit_linear(
-    basis: Basis,
+    basis: AdditiveBasis,
     features: Float[np.ndarray, "example feature"],
     columns: Int[np.ndarray, " chosen"],
     target: Float[np.ndarray, "example output"],
@@ -115,7 +118,7 @@ def fit_linear(
     fitted, intercept = _elastic_nets(design / deviation[:, None], target, weights)
     fitted = fitted / deviation
     slopes[columns[kept // TERMS], kept % TERMS] = fitted.transpose(2, 0, 1)
-    return Linear(slopes, intercept - fitted.astype(np.float64) @ mean)
+    return Linear(slopes, intercept - fitted @ mean)
 
 
 def _elastic_nets(
@@ -123,43 +126,50 @@ def _elastic_nets(
     target: Float[np.ndarray, "example output"],
     weights: Float[np.ndarray, " example"],
 ) -> tuple[Float[np.ndarray, "model output term"], Float[np.ndarray, "model output"]]:
-    """Solve for all penalties at once by FISTA (Beck and Teboulle, 2009), on standardised terms.
+    """The slopes and intercepts for all penalties, on standardised terms.
 
-    One pass over the design serves every candidate, which a library's solver cannot do.
+    A slope is the difference of two parts that are never negative, which makes the lasso smooth.
+    The candidates are solved as one problem, so that one pass over the design serves them all.
     """
     count, outputs = float(weights.sum()), target.shape[1]
-    share = (weights / count).astype(np.float32)
-    base = base_prediction(target, weights)
-    rate = expected(base)
-    variance = np.ones(1) if outputs == 1 else rate * (1 - rate)
+    share, base = weights / count, base_prediction(target, weights)
+    variance = np.ones(1) if outputs == 1 else expected(base) * (1 - expected(base))
     lasso = PENALTIES[:, 0, None, None] * np.sqrt(variance / count)[:, None]
     ridge = PENALTIES[:, 1, None, None] * variance[:, None] / count
-    curvature = 1.0 if outputs == 1 else 0.5  # The most that the loss can have.
-    step = 1 / (curvature * _largest_eigenvalue(design, share))
 
-    # The last row of the design carries the intercept, which has no penalty.
-    design = np.vstack([design, np.ones_like(design[:1])])
-    penalised = np.arange(len(design)) < len(design) - 1
-    threshold = (step * lasso * penalised).astype(np.float32)
-    shrink = (1 / (1 + step * ridge * penalised)).astype(np.float32)
-    wanted = np.ascontiguousarray(target.T, np.float32)
-    solution = np.zeros((len(PENALTIES), outputs, len(design)), np.float32)
-    solution[..., -1] = base
-    ahead = solution
-    for iteration in range(STEPS):
-        prediction = (ahead.reshape(-1, len(design)) @ design).reshape(-1, *wanted.shape)
-        error = (expected(prediction, axis=1) - wanted) * share
-        gradient = (design @ error.reshape(-1, len(share)).T).T.reshape(ahead.shape)
-        moved = ahead - step * gradient
-        previous, solution = solution, (moved - np.clip(moved, -threshold, threshold)) * shrink
-        ahead = solution + iteration / (iteration + 3) * (solution - previous)
-    return solution[..., :-1], solution[..., -1]
+    def objective(table: np.ndarray) -> tuple[float, np.ndarray]:
+        intercept, up, down = np.split(table, [1, 1 + len(design)], axis=-1)
+        slopes = (up - down).astype(design.dtype)
+        prediction = np.moveaxis(np.tensordot(slopes, design, 1) + intercept, -1, 1)
+        penalty = lasso * (up + down) + ridge / 2 * (up - down) ** 2
+        error = np.moveaxis(expected(prediction) - target, 1, -1) * share
+        pull = np.tensordot(error.astype(design.dtype), design.T, 1) + ridge * (up - down)
+        gradient = np.concatenate([error.sum(-1, keepdims=True), lasso + pull, lasso - pull], -1)
+        return (losses(prediction, target) @ share).sum() + penalty.sum(), gradient
+
+    start = np.zeros((len(PENALTIES), outputs, 1 + 2 * len(design)))
+    lowest = start.copy()
+    start[..., 0], lowest[..., 0] = base, -np.inf
+    table = minimise(objective, start, lowest, ITERATIONS)
+    intercept, up, down = np.split(table, [1, 1 + len(design)], axis=-1)
+    return up - down, intercept[..., 0]
 
 
-def _largest_eigenvalue(
-    design: Float[np.ndarray, "term example"], share: Float[np.ndarray, " example"]
-) -> float:
-    """Of the terms' correlation matrix."""
-    weighted = design * np.sqrt(share)
-    gram = weighted @ weighted.T if len(design) < len(share) else weighted.T @ weighted
-    return float(np.linalg.eigvalsh(gram)[-1])
+def minimise(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    lowest: np.ndarray,
+    iterations: int,
+) -> np.ndarray:
+    """SciPy's L-BFGS-B over an array of any shape. `objective` gives a value and its gradient."""
+    from scipy import optimize  # Imported late: only training needs it.
+
+    def flat(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(vector.reshape(start.shape))
+        return value, gradient.ravel()
+
+    bounds, options = optimize.Bounds(lowest.ravel(), np.inf), {"maxiter": iterations}
+    found = optimize.minimize(
+        flat, start.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return found.x.reshape(start.shape)

@@ -2,33 +2,60 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting.outcomes.calibration import Blend, Spread, knot_shares
-from acssm_jax.forecasting.outcomes.linear import Basis, Linear
-from acssm_jax.forecasting.outcomes.summaries import Summariser
+from acssm_jax.forecasting.outcomes.calibration import ErrorQuantiles, Stack
+from acssm_jax.forecasting.outcomes.features import Summariser
+from acssm_jax.forecasting.outcomes.linear import AdditiveBasis, Linear
 from acssm_jax.forecasting.outcomes.targets import NumberScale, expected
 from acssm_jax.forecasting.outcomes.trees import Forest
-from acssm_jax.series.panel import Panel
+from acssm_jax.forecasting.saved import Arrays, Part
+from acssm_jax.series.ragged import Panel
+from acssm_jax.series.records import batches
+from acssm_jax.stats.quantiles import scores_of
 
-FORMAT = 1
-BATCH_CELLS = 10_000_000  # Series times features that are summarised at once.
-PARTS = {
-    "summariser": Summariser,
-    "basis": Basis,
-    "linear": Linear,
-    "forest": Forest,
-    "blend": Blend,
+BATCH_CELLS: Final = 10_000_000  # Series times features that are summarised at once.
+
+
+def _part(kind: Any, name: str, keys: str) -> Part[Any]:
+    """A part whose fields are saved, in their order, under these `keys`."""
+    pairs = zip(kind._fields, keys.split(), strict=True)
+    return Part(kind, "", **{field: f"{name}.{key}" for field, key in pairs})
+
+
+# In the order of the fields of `OutcomeModel`.
+PARTS = (
+    _part(Summariser, "summariser", "duration centre scale lowest memories windows short_span"),
+    _part(AdditiveBasis, "basis", "knots mean scores reach"),
+    _part(Linear, "linear", "slopes intercept"),
+    _part(
+        Forest,
+        "forest",
+        "feature threshold missing_goes_right children value roots gains intercept",
+    ),
+    _part(Stack, "blend", "knots base weight offset"),
+    _part(ErrorQuantiles, "spread", "knots largest_centre log_width errors"),
+    _part(NumberScale, "scale", "logarithmic centre scale floor fences"),
+)
+# The numbers that a saved model of format 2 implies. They may never change.
+FORMAT_2 = {
+    "summariser.memories": (1 / 16, 1 / 4),
+    "summariser.windows": (0, 1 / 4, 1 / 2, 3 / 4),
+    "summariser.short_span": 1 / 16,
+    "basis.scores": scores_of([0.005, 0.02, 0.05, *np.linspace(0.1, 0.9, 9), 0.95, 0.98, 0.995]),
+    "basis.reach": 0.5,
+    "blend.knots": (-0.25, 0, 0.25, 0.5, 0.75, 0.9, 1),
+    "spread.knots": (-0.25, 0, 0.25, 0.5, 0.75, 0.9, 1),
+    "spread.largest_centre": 3.0,
 }
-NUMBER_PARTS = {"spread": Spread, "scale": NumberScale}
 
 
-class Predicted(NamedTuple):
+class PredictedOutcome(NamedTuple):
     """Each series' class probabilities, or else the quantiles of its number at `LEVELS`."""
 
     probabilities: Float[np.ndarray, "series classes"] | None
@@ -40,15 +67,15 @@ class OutcomeModel:
     """A calibrated blend of additive models and boosted trees. `fit_outcome` makes one."""
 
     summariser: Summariser
-    basis: Basis
+    basis: AdditiveBasis
     linear: Linear
     forest: Forest
-    blend: Blend
+    stack: Stack
     # Only a number has these two.
-    spread: Spread | None = None
+    spread: ErrorQuantiles | None = None
     scale: NumberScale | None = None
 
-    def predict(self, panel: Panel) -> Predicted:
+    def predict(self, panel: Panel) -> PredictedOutcome:
         """Predict each series' outcome from its own rows so far.
 
         Args:
@@ -64,55 +91,37 @@ class OutcomeModel:
         if columns != len(self.summariser.centre):
             raise InputError(
                 f"the series have {columns} columns, and the outcome was learned from "
-                f"{len(self.summariser.centre)}. Give the variables and inputs of training."
+                f"{len(self.summariser.centre)}. Give the variables and covariates of training."
             )
         size = max(1, BATCH_CELLS // len(self.basis.mean))
-        batches = [np.zeros((0, len(LEVELS) if self.spread else len(self.blend.base)))]
-        for start in range(0, len(panel), size):
-            batches.append(self._answer(panel.select(np.arange(len(panel))[start : start + size])))
-        answers = np.concatenate(batches)
-        return Predicted(None, answers) if self.spread else Predicted(answers, None)
+        parts = [np.zeros((0, len(LEVELS) if self.spread else len(self.stack.base)))]
+        for batch in batches(len(panel), size):
+            parts.append(self._answer(panel.select(np.arange(len(panel))[batch])))
+        answers = np.concatenate(parts)
+        return PredictedOutcome(None, answers) if self.spread else PredictedOutcome(answers, None)
 
     def _answer(self, panel: Panel) -> Float[np.ndarray, "series answer"]:
         features = self.summariser.features(panel)
         members = [self.linear.predict(self.basis, features), self.forest.predict(features)]
-        shares = knot_shares(self.summariser.progress(panel))
-        prediction = self.blend.apply(np.concatenate(members, axis=1), shares)
+        progress = self.summariser.progress(panel)
+        prediction = self.stack.apply(np.concatenate(members, axis=1), progress)
         if self.spread is None or self.scale is None:
             return expected(prediction)
-        return self.scale.restore(self.spread.quantiles(prediction[:, 0], shares))
+        return self.scale.restore(self.spread.quantiles(prediction[:, 0], progress))
 
-    def to_saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def to_saved(self) -> tuple[dict[str, Any], Arrays]:
         """The model as JSON content and named arrays, neither of which holds code."""
-        parts = {name: getattr(self, name) for name in PARTS | NUMBER_PARTS}
-        arrays = {
-            f"{name}.{field}": np.asarray(array)
-            for name, part in parts.items()
-            if part is not None
-            for field, array in part._asdict().items()
-        }
-        return {"format": FORMAT, "kind": "number" if self.spread else "label"}, arrays
+        arrays: Arrays = {}
+        for part, field in zip(PARTS, dataclasses.fields(self), strict=True):
+            if (value := getattr(self, field.name)) is not None:
+                arrays |= part.to_arrays(value)
+        return {"kind": "number" if self.spread else "label"}, arrays
 
     @classmethod
     def from_saved(cls, content: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
-        """Rebuild a model from what `to_saved` gave.
-
-        Raises:
-            InputError: if the format is a later one, or an array is missing.
-        """
-        if content.get("format") != FORMAT:
-            raise InputError(
-                f"the outcome model has format {content.get('format')}, and this version reads "
-                f"format {FORMAT}. Upgrade acssm-jax, or fit the model again."
-            )
-        kinds: dict[str, Any] = PARTS | NUMBER_PARTS if content.get("kind") == "number" else PARTS
-        try:
-            parts = {
-                name: kind._make(np.asarray(arrays[f"{name}.{field}"]) for field in kind._fields)
-                for name, kind in kinds.items()
-            }
-        except KeyError as error:
-            raise InputError(
-                f"the saved outcome model is damaged: it lacks {error}. Fit the model again."
-            ) from None
-        return cls(**parts)
+        """The inverse of `to_saved`."""
+        parts, numbers = (
+            PARTS if content["kind"] == "number" else PARTS[:-2],
+            {**FORMAT_2, **arrays},
+        )
+        return cls(*(part.from_arrays(numbers) for part in parts))

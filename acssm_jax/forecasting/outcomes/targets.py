@@ -9,11 +9,41 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from acssm_jax.errors import InputError
+
 # A positive outcome is modelled by its logarithm if it is more skewed than this, and the
 # logarithm at least halves the skew.
 SKEWED = 1.0
 # A number further than this many 5%-to-95% ranges beyond that range cannot drag the fit along.
 FENCE = 2.0
+MIN_SERIES = 10  # Two for each fold.
+MAX_CLASSES = 100  # The time grows with the classes, and the trees' memory with their square.
+
+
+def check_outcome(outcome: Float[np.ndarray, " series"], classes: int) -> None:
+    """Raise an `InputError` unless there is something to learn. `classes` is 0 for a number."""
+    known = outcome[~np.isnan(outcome)]
+    if len(known) < MIN_SERIES:
+        raise InputError(
+            f"the outcome is known for {len(known)} series, and learning it takes at least "
+            f"{MIN_SERIES}. Add series, or fit without an outcome."
+        )
+    if np.isinf(known).any():
+        raise InputError("an outcome is infinite. Correct it, or leave its cell empty.")
+    if not np.ptp(known):
+        raise InputError(
+            "every series has the same outcome, so there is nothing to learn. "
+            "Add series with another outcome, or fit without one."
+        )
+    if classes > MAX_CLASSES:
+        raise InputError(
+            f"the outcome has {classes:,} classes, and the limit is {MAX_CLASSES}. Merge the rare "
+            "ones, or pass --outcome-kind number if they are numbers."
+        )
+    if classes and not np.isin(known, np.arange(classes)).all():
+        raise InputError(
+            f"the outcome must be a class from 0 to {classes - 1}, or NaN for unknown."
+        )
 
 
 class NumberScale(NamedTuple):
@@ -24,10 +54,10 @@ class NumberScale(NamedTuple):
         fences: the least and the greatest standardised value that the learners are shown.
     """
 
-    logarithmic: np.ndarray
-    centre: Float[np.ndarray, ""]
-    scale: Float[np.ndarray, ""]
-    floor: Float[np.ndarray, ""]
+    logarithmic: bool
+    centre: float
+    scale: float
+    floor: float
     fences: Float[np.ndarray, " 2"]
 
     @classmethod
@@ -44,7 +74,7 @@ class NumberScale(NamedTuple):
         fenced = np.clip(values, *fences)
         centre, scale = fenced.mean(), fenced.std()
         floor = 0.0 if outcome.min() >= 0 else -np.inf
-        return cls(*map(np.asarray, (logarithmic, centre, scale, floor, (fences - centre) / scale)))
+        return cls(bool(logarithmic), centre, scale, floor, (fences - centre) / scale)
 
     def standardise(self, outcome: Float[np.ndarray, " series"]) -> Float[np.ndarray, " series"]:
         """From the user's units, rounded so that every unit gives the same numbers."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from acssm_jax.forecasting.outcomes import fit_outcome
-from acssm_jax.series.panel import Panel
+from acssm_jax.series.ragged import Panel
 
 ROWS, NOISE = 12, 1.5
 

@@ -8,8 +8,7 @@ from sklearn import metrics
 
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.forecasting.outcomes import fit_outcome
-from acssm_jax.forecasting.outcomes.scores import auroc
-from acssm_jax.series.panel import Panel
+from acssm_jax.series.ragged import Panel
 
 STAGES = [0, 1, 4, 12]
 
@@ -49,12 +48,6 @@ def test_the_reported_scores_are_those_on_new_series(fits, newcomers):
     assert scores["coverage"] == pytest.approx(0.9, abs=0.03)
 
 
-def test_auroc_agrees_with_scikit_learn_on_ties():
-    rng = np.random.default_rng(0)
-    score, positive = rng.integers(5, size=200), rng.random(200) < 0.3
-    assert auroc(score, positive) == pytest.approx(metrics.roc_auc_score(positive, score))
-
-
 def test_noise_is_not_learned_and_the_scores_say_so(make_panel):
     rng = np.random.default_rng(0)
     known, new = (make_panel(values) for values in rng.normal(size=(2, 150, 5, 3)))
@@ -63,7 +56,7 @@ def test_noise_is_not_learned_and_the_scores_say_so(make_panel):
     assert "no better than by its base rate" in scores["notes"][-1]
 
 
-def test_three_classes_are_told_by_a_known_input(make_panel):
+def test_three_classes_are_told_by_a_known_covariate(make_panel):
     rng = np.random.default_rng(0)
     kind, blank = np.arange(180) % 3, make_panel(np.full((180, 4, 1), np.nan))
     dose = (kind[blank.owner] - 1) * blank.time + 0.3 * rng.normal(size=720)
@@ -73,7 +66,7 @@ def test_three_classes_are_told_by_a_known_input(make_panel):
     assert probabilities[np.arange(90), kind[90:]].mean() > 0.9
 
 
-def test_a_skewed_number_gets_bands_in_proportion_to_its_size(draw_cohort, newcomers):
+def test_a_skewed_number_gets_intervals_in_proportion_to_its_size(draw_cohort, newcomers):
     cohort = draw_cohort(200, seed=2)
     model, scores = fit_outcome(cohort.panel(), np.exp(cohort.stay - 20), 0, 0)
     quantiles, truth = model.predict(newcomers.panel()).quantiles, np.exp(newcomers.stay - 20)
@@ -87,7 +80,7 @@ def test_a_skewed_number_gets_bands_in_proportion_to_its_size(draw_cohort, newco
 
 
 @pytest.mark.parametrize("wild", [-999, 1e12])
-def test_one_wild_outcome_is_reported_and_leaves_the_bands_alone(draw_cohort, newcomers, wild):
+def test_one_wild_outcome_is_reported_and_leaves_the_intervals_alone(draw_cohort, newcomers, wild):
     cohort = draw_cohort(60, seed=3)
     model, scores = fit_outcome(cohort.panel(), np.r_[wild, cohort.stay[1:] - 20], 0, 0)
     quantiles = model.predict(newcomers.panel()).quantiles
@@ -104,6 +97,6 @@ def test_death_in_the_liver_clinic_is_ranked_from_the_first_visit(data_dir):
     died = (patients["status"].first() == 2).to_numpy(float)
     train, test = np.split(np.random.default_rng(0).permutation(312), [219])
     model, _ = fit_outcome(panel.select(train), died[train], 2, 0)
-    first_visit = panel.stretches(test, offsets[test], offsets[test] + 1)
+    first_visit = panel.windows(offsets[test], offsets[test] + 1, test)
     for history, least in ((first_visit, 0.8), (panel.select(test), 0.88)):
         assert metrics.roc_auc_score(died[test], model.predict(history).probabilities[:, 1]) > least

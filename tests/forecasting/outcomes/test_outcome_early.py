@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from acssm_jax.forecasting.outcomes import fit_outcome
-from acssm_jax.forecasting.outcomes.prefixes import Prefixes, summarise_prefixes
-from acssm_jax.forecasting.outcomes.summaries import Summariser
+from acssm_jax.forecasting.outcomes.features import Prefixes, Summariser, summarise_prefixes
 
 
 def test_a_training_prefix_is_the_same_whatever_follows_it(draw_cohort):

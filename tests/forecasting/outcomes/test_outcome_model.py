@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sklearn import ensemble
+from sklearn.linear_model import ElasticNet
+from sklearn.tree import DecisionTreeRegressor
 
 from acssm_jax.errors import InputError
-from acssm_jax.forecasting.outcomes import OutcomeModel, fit_outcome, fitting
-from acssm_jax.forecasting.outcomes.trees import export_forest
+from acssm_jax.forecasting.outcomes import OutcomeModel, fit_outcome, fitting, linear
+from acssm_jax.forecasting.outcomes.trees import Forest, fit_forest
 
 KINDS = ["label", "number"]
 SAMPLE = Path(__file__).with_name("format-1.npz")
@@ -64,14 +65,8 @@ def test_a_model_saved_in_format_1_gives_the_answers_that_it_gave_then(make_pane
         np.testing.assert_allclose(answers(model, panel), stored["answers"], rtol=1e-6)
 
 
-def test_a_later_format_a_missing_array_and_other_columns_are_refused(fits, make_panel):
+def test_other_columns_are_refused(fits, make_panel):
     model = fits["label"][0]
-    content, arrays = model.to_saved()
-    with pytest.raises(InputError, match="Upgrade"):
-        OutcomeModel.from_saved(content | {"format": 2}, arrays)
-    del arrays["blend.base"]
-    with pytest.raises(InputError, match=r"lacks 'blend\.base'"):
-        OutcomeModel.from_saved(content, arrays)
     with pytest.raises(InputError, match="5 columns"):
         model.predict(make_panel(np.zeros((1, 2, 5))))
 
@@ -81,7 +76,7 @@ def test_predicting_needs_no_heavy_library():
 import sys
 import numpy as np
 from acssm_jax.forecasting.outcomes import OutcomeModel
-from acssm_jax.series.panel import Panel
+from acssm_jax.series.ragged import Panel
 
 model = OutcomeModel.from_saved(dict(format=1, kind="number"), np.load({str(SAMPLE)!r}))
 time, one = np.zeros(1), np.ones((1, 1))
@@ -91,22 +86,36 @@ print(*sorted(sys.modules.keys() & set(["jax", "matplotlib", "scipy", "sklearn"]
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []
 
 
-@pytest.mark.parametrize("outputs", [1, 2, 3])
-def test_the_copied_trees_predict_what_scikit_learns_do(outputs):
+def test_a_copied_tree_predicts_what_scikit_learns_does():
     rng = np.random.default_rng(0)
     features, columns = rng.normal(size=(300, 4)).astype(np.float32), np.array([1, 3])
-    target = np.digitize(features[:, 1] * features[:, 3], [0, 0.5][: max(1, outputs - 1)])
+    target = features[:, 1] * features[:, 3]
     features[rng.random(features.shape) < 0.2] = np.nan
-    if outputs == 1:
-        booster = ensemble.HistGradientBoostingRegressor(max_iter=8)
-    else:
-        booster = ensemble.HistGradientBoostingClassifier(max_iter=8)
-    booster.fit(features[:, columns], target)
-    found = export_forest(booster, columns, outputs).predict(features)[:, -1]
-    expected = (booster.predict if outputs == 1 else booster.decision_function)(
-        features[:, columns]
+    learner = DecisionTreeRegressor(max_leaf_nodes=30).fit(features[:, columns], target)
+    forest = Forest.of_tree(learner.tree_, columns, learner.tree_.value.ravel(), np.ones((1, 1)))
+    np.testing.assert_allclose(
+        forest.predict(features).ravel(), learner.predict(features[:, columns])
     )
-    np.testing.assert_allclose(found if outputs == 3 else found[:, -1], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_boosted_trees_learn_an_interaction(classes):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(2400, 2)).astype(np.float32)
+    label = ((features[:, 0] > 0.5) * 1 + (features[:, 1] > -0.5)) % classes
+    forest = fit_forest(features[:1200], np.arange(2), np.eye(classes)[label[:1200]], 600, rng)
+    assert np.mean(forest.predict(features[1200:])[:, -1].argmax(axis=1) == label[1200:]) > 0.95
+
+
+def test_the_elastic_nets_are_scikit_learns():
+    rng, count = np.random.default_rng(0), 200
+    design = rng.normal(size=(12, count))
+    target = design[0] - 0.2 * design[1] + rng.normal(size=count)
+    slopes, _ = linear._elastic_nets(design, target[:, None], np.ones(count))
+    for found, penalties in zip(slopes[:-1, 0], linear.PENALTIES[:-1], strict=True):
+        lasso, ridge = penalties / [count**0.5, count]
+        expected = ElasticNet(lasso + ridge, l1_ratio=lasso / (lasso + ridge)).fit(design.T, target)
+        np.testing.assert_allclose(found, expected.coef_, atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +144,7 @@ def test_series_left_out_and_rare_classes_are_reported(draw_cohort, monkeypatch)
 
 
 @pytest.mark.parametrize("rows", [0, 1])
-def test_static_inputs_alone_can_tell_the_outcome(make_panel, rows):
+def test_static_covariates_alone_can_tell_the_outcome(make_panel, rows):
     static = np.linspace(-1, 1, 60)[:, None]
     panel = make_panel(np.full((60, 1, 1), np.nan), rows, static)
     model, _ = fit_outcome(panel, 1.0 * (static[:, 0] > 0), 2, 0)
