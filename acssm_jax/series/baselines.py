@@ -118,4 +118,4 @@ def naive(
     return np.where(np.isnan(guess), fallback, guess)
 
 
-History, seasonal = ShownValues, harmonic_regression  # ALIAS
+seasonal = harmonic_regression  # ALIAS

@@ -133,9 +133,6 @@ class Series(Ragged):
             return np.ones((len(self.time), 1), bool)
         return ~np.isnan(self.values)
 
-    stretches = Ragged.windows  # ALIAS
-    count_through = Ragged.rows_through  # ALIAS
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Panel(Ragged):
@@ -159,10 +156,6 @@ class Panel(Ragged):
     def valued(self) -> Int[np.ndarray, " valued"]:
         """The rows in which some variable has a value."""
         return np.flatnonzero(~np.isnan(self.values).all(axis=1))
-
-    def stretches(self, series: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> Self:
-        """ALIAS."""
-        return self.windows(starts, stops, series)
 
 
 class Gap(NamedTuple):

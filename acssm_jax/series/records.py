@@ -1,4 +1,4 @@
-"""Named tuples of arrays that all have the same number of rows."""
+"""Named tuples of arrays that all have the same number of rows. A field may be such a tuple too."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -10,12 +10,17 @@ Record = TypeVar("Record", bound=tuple[Any, ...])
 
 def take(record: Record, rows: np.ndarray | slice) -> Record:
     """Some of the rows."""
-    return type(record)(*(field[rows] for field in record))
+    fields = (take(each, rows) if isinstance(each, tuple) else each[rows] for each in record)
+    return type(record)(*fields)
 
 
 def concatenate(parts: Sequence[Record]) -> Record:
     """The rows of all parts, of which there is at least one."""
-    return type(parts[0])(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
+    fields = (
+        concatenate(each) if isinstance(each[0], tuple) else np.concatenate(each)
+        for each in zip(*parts, strict=True)
+    )
+    return type(parts[0])(*fields)
 
 
 def batches(count: int, size: int) -> list[slice]:

@@ -126,7 +126,7 @@ def test_no_scored_row_is_trained_on_or_shown(lengths):
     split = episodes.hold_out(series, np.random.default_rng(0))
     episode = episodes.make_evaluation_set(series.select(split.held_out), split.first, 256).episode
     assert len(episode.asked) and not episode.shown[episode.asked].any()
-    trained = series.stretches(*split.training).values
+    trained = series.windows(*split.training).values
     assert not np.isin(episode.series.values[episode.asked], trained).any()
 
 
@@ -134,7 +134,7 @@ def test_series_on_one_calendar_are_validated_after_every_training_time():
     series = numbered([100] * 10 + [70, 95])
     split = episodes.hold_out(series, np.random.default_rng(0), dates=True)
     first_scored = series.time[series.offsets[split.held_out] + split.first]
-    assert series.stretches(*split.training).time.max() < first_scored.min()
+    assert series.windows(*split.training).time.max() < first_scored.min()
     assert split.held_out.tolist() == [*range(10), 11]
 
 

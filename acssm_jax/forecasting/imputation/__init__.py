@@ -10,11 +10,10 @@ A cell is one variable of one series at one time. It passes these stages, in ord
 6. `calibration`: blends the median with simpler estimates, and scales the prediction intervals.
 
 `Imputer` runs the stages, with the numbers in `settings`. `fitting` learns them from a
-`training_set` of cells that it masks.
+`training_set` of cells that it masks. See docs/explanations/imputation.md.
 """
 
 from acssm_jax.forecasting.imputation.fitting import fit_imputer
 from acssm_jax.forecasting.imputation.imputer import Imputer
 
-GapFiller, fit_gaps = Imputer, fit_imputer  # ALIAS
 __all__ = ["Imputer", "fit_imputer"]

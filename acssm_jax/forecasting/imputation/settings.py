@@ -1,6 +1,6 @@
 """Every tunable number that an imputation depends on. A saved imputer holds its own copy."""
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from acssm_jax.forecasting.saved import Part
 
@@ -86,7 +86,7 @@ class ImputerSettings(NamedTuple):
 
 # The saved keys, with the values that format 2 implies. Neither may ever change.
 # fmt: off
-FORMAT_2 = {
+FORMAT_2: Final = {
     "memory": 384, "shifts": (0, 1, -1, 2, -2, 3, -3, 5, -5, 8, -8),
     "trailing_spans": (2.0, 8.0, 32.0), "regression_harmonics": 4, "network_harmonics": 2,
     "largest_covariate": 20.0, "largest_partner": 30.0, "largest_factor": 4.0,

@@ -14,5 +14,4 @@ from acssm_jax.forecasting.outcomes.fitting import fit_outcome
 from acssm_jax.forecasting.outcomes.model import OutcomeModel, PredictedOutcome
 from acssm_jax.forecasting.outcomes.scores import describe_outcome_scores
 
-Predicted = PredictedOutcome  # ALIAS
 __all__ = ["OutcomeModel", "PredictedOutcome", "describe_outcome_scores", "fit_outcome"]

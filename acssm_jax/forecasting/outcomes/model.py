@@ -43,7 +43,7 @@ PARTS = (
     _part(NumberScale, "scale", "logarithmic centre scale floor fences"),
 )
 # The numbers that a saved model of format 2 implies. They may never change.
-FORMAT_2 = {
+FORMAT_2: Final = {
     "summariser.memories": (1 / 16, 1 / 4),
     "summariser.windows": (0, 1 / 4, 1 / 2, 3 / 4),
     "summariser.short_span": 1 / 16,

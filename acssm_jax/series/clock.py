@@ -1,3 +1,0 @@
-"""ALIAS."""
-
-from acssm_jax.series.splits import FEWEST_SERIES, shares_calendar  # noqa: F401

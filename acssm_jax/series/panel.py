@@ -1,3 +1,0 @@
-"""ALIAS."""
-
-from acssm_jax.series.ragged import Panel as Panel

@@ -1,3 +1,0 @@
-"""ALIAS."""
-
-from acssm_jax.series.seasonality import Seasons, find_seasons  # noqa: F401
