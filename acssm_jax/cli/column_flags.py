@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 _ROLES = (
     *("time", "id", "values", "variable", "value", "target", "target_kind"),
-    *("known", "past", "static", "outcome", "outcome_kind", "bounds", "every"),
+    *("known", "past", "static", "outcome", "outcome_kind", "bounds", "every", "holidays"),
 )
 _READING = (
     *("missing", "date_order", "time_zone", "time_unit", "decimal", "encoding", "sheet"),
@@ -45,6 +45,7 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--past", action="append", metavar="COL,...", help="covariates known only up to the origin")
     add("--static", action="append", metavar="COL,...", help="covariates with one value per series")
+    add("--holidays", metavar="PLACE", help="whose public holidays apply, such as DE or DE-BY")
     add("--outcome", metavar="COL", help="one label or number to predict for each series")
     add("--outcome-kind", metavar="label|number", help="which of the two the outcome is")
     add(

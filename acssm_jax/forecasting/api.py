@@ -25,7 +25,9 @@ def fit(
     variable: str | None = None,
     value: str | None = None,
     known: Names = None,
+    past: Names = None,
     static: Names = None,
+    holidays: str | None = None,
     outcome: str | None = None,
     outcome_kind: str | None = None,
     target: str | None = None,
@@ -59,7 +61,9 @@ def fit(
         variable: a long table's column of variable names.
         value: a long table's column of values.
         known: covariates that are given for the future too: numbers, truth values or text.
+        past: covariates that are known only up to the origin: read, and never forecast.
         static: covariates with one value for each series: numbers or text.
+        holidays: whose public holidays apply: a country, as in "DE", or a region, as in "DE-BY".
         outcome: one class or number for each series, to be predicted. Never an input.
         outcome_kind: "label" or "number", where the outcome could be either.
         target: a class or number to predict at each time point, by a network. Never an input.
@@ -97,7 +101,7 @@ def fit(
         [10.0, 12.0, 30.0]
     """
     roles: dict[str, Any] = {"time": time, "id": id, "values": values, "missing": missing}
-    roles |= {"known": known, "static": static, "exclude": exclude}
+    roles |= {"known": known, "past": past, "static": static, "exclude": exclude}
     columns = Columns(
         **roles,
         variable=variable,
@@ -106,6 +110,7 @@ def fit(
         outcome_kind=outcome_kind,
         target=target,
         target_kind=target_kind,
+        holidays=holidays,
         bounds=bounds,
         aggregate=aggregate,
         every=every,

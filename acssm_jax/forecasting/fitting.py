@@ -14,6 +14,7 @@ from acssm_jax import files
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting import bounds, storage
 from acssm_jax.forecasting.checks import check_count
+from acssm_jax.forecasting.holidays import check_place
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.forecasting.queries import length_of
 from acssm_jax.tables import Columns, Span, Table, is_excluded
@@ -37,7 +38,8 @@ def checked_options(
     kind = model or ("exact" if columns.target else "structural")
     if kind not in storage.KINDS:
         raise InputError(f"There is no model {kind!r}. Choose structural, exact or amortized.")
-    inputs = [f"--{role}" for role in ("known", "static", "outcome") if getattr(columns, role)]
+    roles = ("known", "past", "static", "holidays", "outcome")
+    inputs = [f"--{role}" for role in roles if getattr(columns, role)]
     if columns.target and (inputs or kind == "structural"):
         raise InputError(
             f"--target needs the exact or the amortized model, so it cannot go with "
@@ -49,6 +51,8 @@ def checked_options(
             f"The {kind} model cannot take {' or '.join(inputs)}. Leave out --model, and the "
             "structural model is fitted, which can."
         )
+    if columns.holidays is not None:
+        check_place(columns.holidays)
     check_count("epochs", 1 if epochs is None else epochs, 1)
     check_count("seed", seed, 0)
     return FitOptions(kind, horizon, epochs and int(epochs), int(seed))

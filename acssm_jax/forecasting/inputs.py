@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Final, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.seasonality import CALENDAR_PERIODS, DAY, YEAR
@@ -55,6 +55,16 @@ class Clock(NamedTuple):
             elapsed = shown = time
         return self._steps(elapsed), self._steps(shown)
 
+    def days(self, calendar: Times) -> Int[np.ndarray, " row"]:
+        """The local days since 1970, from the steps that a local clock shows of dates."""
+        # A hair later, since the steps were rounded and midnight is a common time.
+        time = self.origin + self.step * (calendar + 10.0**-DECIMALS)
+        if not self.in_months:
+            return np.floor(time / DAY).astype(np.int64)
+        month = np.floor(time).astype(np.int64).astype("M8[M]")
+        start, end = (each.astype("M8[D]").astype(np.int64) for each in (month, month + 1))
+        return start + (time % 1 * (end - start)).astype(np.int64)
+
     def _steps(self, time: Times) -> Times:
         return np.round((time - self.origin) / self.step, DECIMALS)
 
@@ -91,6 +101,17 @@ def as_numbers(
         else:
             columns.append(np.where(code >= 0, code == np.arange(len(each.categories)), np.nan))
     return np.hstack(columns)
+
+
+def column_owners(covariates: Sequence[Covariate]) -> Int[np.ndarray, " column"]:
+    """The covariate that each column of `as_numbers` is from."""
+    widths = [1 if each.categories is None else len(each.categories) for each in covariates]
+    return np.repeat(np.arange(len(widths)), np.array(widths, int))
+
+
+def past_columns(schema: Schema) -> int:
+    """How many of the last columns of `Panel.known` are of past covariates."""
+    return len(column_owners([each for each in schema.known if each.past]))
 
 
 def as_panel(table: Table, clock: Clock) -> Panel:

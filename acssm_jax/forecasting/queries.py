@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Final, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax import tables
 from acssm_jax.errors import InputError
@@ -14,11 +14,14 @@ from acssm_jax.forecasting.notes import tell
 from acssm_jax.forecasting.predictor import Predictor, QuerySet
 from acssm_jax.forecasting.reading import read_times
 from acssm_jax.forecasting.results import Result
+from acssm_jax.series.seasonality import DAY
 from acssm_jax.tables import Source, Span, Table
 from acssm_jax.tables.report import plural, quote_all
 
 # Times that differ by fewer units in the last place than this are one time.
 ROUNDING_UNITS: Final = 8
+# An event may act on this many days, or longer steps, before it.
+LONGEST_EVE: Final = 3.5
 
 
 class Request(NamedTuple):
@@ -81,12 +84,12 @@ def ahead(
     """Ask at even steps after each series' last row, with the known covariates of `future`."""
     tell(tables.span_notes(history, horizon=horizon, every=every))
     plan = None if future is None else read_times(future, history.schema, reading)
-    if not history.schema.known:
+    if all(each.past for each in history.schema.known):
         if plan is not None:
             tell(["The model has no known covariates, so --future is unused. Fit with --known."])
         series, time = tables.future_times(history, horizon, every, tell)
-        queries = _query_set(history, series, time, np.empty((len(time), 0)))
-        return Request(history, queries, slice(None))
+        unknown = np.full((len(time), len(history.schema.known)), np.nan)
+        return Request(history, _query_set(history, series, time, unknown), slice(None))
     if plan is None:
         history = dataclasses.replace(history, calendar=tables.calendar_of(history))
         history, plan = _split_off_plan(history)
@@ -141,13 +144,22 @@ def _split_off_plan(table: Table) -> tuple[Table, Table]:
     rows = np.arange(len(table.time))
     observed = table.counts.any(axis=1) | tables.is_excluded(table.schema, table.time)
     last = np.maximum.reduceat(np.where(observed, rows, -1), table.offsets[:-1])
-    planned = (rows > last[table.series]) & ~np.isnan(table.known).any(axis=1)
+    names = np.array([each.name for each in table.schema.known])
+    is_past = np.array([each.past for each in table.schema.known])
+    planned = (rows > last[table.series]) & ~np.isnan(table.known[:, ~is_past]).any(axis=1)
     if (last < 0).any() or len(np.unique(table.series[planned])) < table.num_series:
-        names = quote_all([each.name for each in table.schema.known])
         raise InputError(
-            f"The model has the known covariate {names}, which the future lacks from its first "
-            "row on. Give --future (in Python, future=) a table of the ids, the times and those "
-            "covariates."
+            f"The model has the known covariate {quote_all(names[~is_past].tolist())}, which the "
+            "future lacks from its first row on. Give --future (in Python, future=) a table of the "
+            "ids, the times and those covariates."
+        )
+    # In a column that marks events, a blank was read as 0.
+    blank = [0.0 if each.marks_events else np.nan for each in table.schema.known]
+    given = ~np.isnan(table.known[planned]) & (table.known[planned] != blank)
+    if early := names[is_past & given.any(axis=0)].tolist():
+        raise InputError(
+            f"The past covariate {quote_all(early)} has values in the rows of the future, after "
+            "the last value of any variable. Empty those cells, or fit with it in --known."
         )
     tell([f"Took the {plural(int(planned.sum()), 'row')} after the last values as the future."])
     return table.select(rows <= last[table.series]), table.select(planned)
@@ -159,7 +171,7 @@ def _between_steps(
     series: Int[np.ndarray, " query"],
     time: Float[np.ndarray, " query"],
 ) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
-    """The plan's rows that fall within a forecast and on none of its steps, and their series."""
+    """The plan's rows that bear on a forecast and are none of its steps, and their series."""
     owner = history.find_series(plan)[plan.series]
     origin = history.time[history.offsets[1:] - 1]
     end = np.full(history.num_series, -np.inf)
@@ -168,8 +180,19 @@ def _between_steps(
         tell([f"Left out {plural(strangers, 'row')} of the future, of series with no history."])
     if early := int(((owner >= 0) & (plan.time <= origin[owner])).sum()):
         tell([f"Left out {plural(early, 'row')} of the future, at times that the history covers."])
-    inside = (owner >= 0) & (plan.time > origin[owner]) & (plan.time < end[owner])
+    inside = (plan.time < end[owner]) | _next_event(plan, end[owner])
+    inside &= (owner >= 0) & (plan.time > origin[owner])
     rounding = ROUNDING_UNITS * np.spacing(abs(time).max())
     on_steps = plan.find_rows(plan.find_series(history)[series], time, rounding)
     inside[on_steps[on_steps >= 0]] = False
     return owner[inside], np.flatnonzero(inside)
+
+
+def _next_event(plan: Table, end: Float[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+    """The rows just after a forecast's `end` where a flag or text changes. It may end on an eve."""
+    is_text = np.array([each.categories is not None for each in plan.schema.known])
+    discrete = plan.known[:, is_text | np.isin(plan.known, (0, 1)).all(axis=0)]
+    changes = (abs(np.diff(discrete, axis=0, prepend=discrete[:1])) > 0).any(axis=1)
+    step = np.diff(plan.time, prepend=plan.time[:1])
+    unit = np.maximum(step, DAY if plan.schema.time.kind == "date" else 0)
+    return changes & (plan.time > end) & (plan.time - end <= LONGEST_EVE * unit)

@@ -48,23 +48,25 @@ class Part(Generic[T]):
         """Each field: an array, a number, a tuple of numbers, or a part. None is left out."""
         arrays = {}
         for field, key in self._keys.items():
-            content = getattr(value, field)
-            if isinstance(key, Part):
-                arrays |= key.to_arrays(content)
-            elif content is not None:
-                arrays[key] = np.asarray(content)
+            if (own := getattr(value, field)) is not None:
+                arrays |= key.to_arrays(own) if isinstance(key, Part) else {key: np.asarray(own)}
         return arrays
 
     def from_arrays(self, arrays: Mapping[str, Any]) -> T:
         """The inverse of `to_arrays`. A field's default says if it is a tuple, or may be None."""
         return self._kind(**{field: self._field(field, arrays) for field in self._keys})
 
+    def is_in(self, arrays: Mapping[str, Any]) -> bool:
+        """Whether any field of this part's own was saved."""
+        return any(isinstance(key, str) and key in arrays for key in self._keys.values())
+
     def _field(self, field: str, arrays: Mapping[str, Any]) -> Any:
         key, defaults = self._keys[field], self._kind._field_defaults
+        is_saved = key.is_in(arrays) if isinstance(key, Part) else key in arrays
+        if not is_saved and field in defaults and defaults[field] is None:
+            return None
         if isinstance(key, Part):
             return key.from_arrays(arrays)
-        if key not in arrays and field in defaults and defaults[field] is None:
-            return None
         array = np.asarray(arrays[key])
         if isinstance(defaults.get(field), tuple):
             return tuple(array.tolist())

@@ -63,6 +63,7 @@ class Columns:
         known: covariates that are given for the future too: numbers, truth values or text.
         past: covariates that are known only up to the origin: read, and never forecast.
         static: covariates with one value for each series: numbers or text.
+        holidays: whose public holidays apply: a country, as in "DE", or a region, as in "DE-BY".
         outcome: one label or number for each series, to be predicted. It is never an input.
         outcome_kind: "label" or "number". By default it is judged from the cells.
         bounds: what variables cannot pass, as in {"share": (0, 100)}. Either end may be None.
@@ -95,6 +96,7 @@ class Columns:
     known: Sequence[str] = ()
     past: Sequence[str] = ()
     static: Sequence[str] = ()
+    holidays: str | None = None
     outcome: str | None = None
     outcome_kind: str | None = None
     bounds: Any = ()
@@ -111,7 +113,7 @@ class Columns:
     def __post_init__(self) -> None:
         for keyword in ("time", "id", "values", "known", "past", "static", "missing"):
             object.__setattr__(self, keyword, _as_tuple(getattr(self, keyword)))
-        for keyword in ("variable", "value", "target", "outcome", "time_zone", "sheet"):
+        for keyword in ("variable", "value", "target", "outcome", "holidays", "time_zone", "sheet"):
             if getattr(self, keyword) is not None:
                 object.__setattr__(self, keyword, str(getattr(self, keyword)))
         object.__setattr__(self, "bounds", parse_bounds(self.bounds))

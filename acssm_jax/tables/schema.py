@@ -161,7 +161,7 @@ _SAVED_KEYS: dict[type, dict[str, str]] = {
     Columns: _keys(
         "time id values variable value missing target target_kind known static outcome "
         "outcome_kind date_order time_zone time_unit decimal encoding sheet past "
-        "bounds aggregate every exclude"
+        "bounds aggregate every exclude holidays"
     ),
     BoundedScale: _keys("variable low high curve width margin integer"),
     TimeFormat: _keys("kind dtype zone unit origin clock date_order parts prefix digits"),
