@@ -111,23 +111,24 @@ def _count(rows: pd.DataFrame, columns: Columns) -> Census:
     for name in (name for name in cells if fold(name) not in no_values):
         is_text = isinstance(cells[name].dtype, pd.StringDtype)
         values += (cells[name].fillna("") != "" if is_text else cells[name].notna()).to_numpy(bool)
-    values = values.clip(min=1)
-    sizes = pd.DataFrame({"rows": 1, "values": values}).groupby(rows[SERIES].to_numpy()).sum()
-    # In this order, the first row with a cell is that of the series likeliest to be drawn anyway.
-    order = np.argsort(rows[SERIES].to_numpy())
-    witnesses = [
-        rows[[SERIES, PLACE]].take(order[first]).assign(column=column, cell=cell)
-        for column, codes, distinct in _kinds_of_cell(cells, columns)
-        for first, cell in [_first_rows(codes[order], distinct)]
-    ]
-    return Census(len(rows), int(values.sum()), sizes[:MOST_SERIES], pd.concat(witnesses))
+    owner, hashes = pd.factorize(rows[SERIES].to_numpy(), sort=True)
+    sizes = {"rows": np.bincount(owner), "values": np.bincount(owner, values.clip(min=1))}
+    series = pd.DataFrame(sizes, index=hashes).astype(np.int64)
+    witnesses = []
+    for column, codes, distinct in _kinds_of_cell(cells, columns):
+        chosen = _witness_rows(codes, owner)
+        texts = [str(cell) for cell in distinct.take(codes[chosen])]
+        witnesses.append(rows[[SERIES, PLACE]].take(chosen).assign(column=column, cell=texts))
+    total = int(series["values"].sum())
+    return Census(len(rows), total, series.iloc[:MOST_SERIES], pd.concat(witnesses))
 
 
-def _first_rows(codes: Int[np.ndarray, " row"], distinct: Any) -> tuple[np.ndarray, list[str]]:
-    """The first row with each code, and the text of its cell."""
-    first = pd.Series(codes).drop_duplicates()[:MOST_WITNESSES]
-    first = first[first >= 0]
-    return first.index.to_numpy(), [str(cell) for cell in distinct.take(first.to_numpy())]
+def _witness_rows(codes: Int[np.ndarray, " row"], owner: Int[np.ndarray, " row"]) -> np.ndarray:
+    """A row with each code but -1, of the first series that has one: the likeliest to be drawn."""
+    rank = owner * len(owner) + np.arange(len(owner))
+    first = np.full(codes.max(initial=-1) + 2, len(owner) ** 2)
+    np.minimum.at(first, codes, rank)
+    return np.sort(first[:-1])[:MOST_WITNESSES] % max(len(owner), 1)
 
 
 def _kinds_of_cell(cells: pd.DataFrame, columns: Columns) -> Iterator[tuple[str, np.ndarray, Any]]:
@@ -163,4 +164,4 @@ def _merge(*parts: Census) -> Census:
     witnesses = pd.concat([part.witnesses for part in parts]).sort_values([SERIES, PLACE])
     witnesses = witnesses.drop_duplicates(["column", "cell"]).groupby("column").head(MOST_WITNESSES)
     rows, values = sum(part.rows for part in parts), sum(part.values for part in parts)
-    return Census(rows, values, series[:MOST_SERIES], witnesses)
+    return Census(rows, values, series.iloc[:MOST_SERIES], witnesses)
