@@ -17,7 +17,6 @@ from acssm_jax.files import local_path
 from acssm_jax.forecasting import destinations, fitting, notes, queries
 from acssm_jax.forecasting.checks import check_count
 from acssm_jax.forecasting.distributed import cluster, jobs, mapping, reading, writing
-from acssm_jax.forecasting.distributed.reporting import has_count
 from acssm_jax.forecasting.predictor import Predictor
 from acssm_jax.forecasting.score_text import describe_scores
 from acssm_jax.forecasting.storage import load_predictor
@@ -65,10 +64,10 @@ def _forecast(args: argparse.Namespace, client: distributed.Client) -> None:
     options = fitting.checked_options(columns, args.model, args.horizon, args.epochs, args.seed)
     folder = args.save and destinations.output_folder(args.save, [args.table, args.future])
     sampled = reading.read_first(args.table, columns)
-    if not sampled.sample.is_whole:
+    if sampled.sample.is_whole:
+        notes.tell(sampled.notes())
+    else:  # The forecast reads every row, and counts what was left out then.
         print(f"Learning from {sampled.sample.describe()}.", file=sys.stderr)
-    # The forecast reads every row, so what was left out is counted then.
-    notes.tell(note for note in sampled.notes() if sampled.sample.is_whole or not has_count(note))
     ahead = functools.partial(queries.ahead, horizon=args.horizon, every=args.every, reading={})
     schema, plan = sampled.table.schema, {"future": args.future}
     prepared = jobs.prepare(ahead, schema, sampled, plan, reading_from(args))

@@ -64,11 +64,12 @@ class Job:
 
 
 class Prepared(NamedTuple):
-    """A job, the samples of its tables, and the hashes of a few series that those have."""
+    """A job, its tables' samples, the hashes of a few of their series, and the notes told."""
 
     job: Job
     samples: list[Sample]
     few: UInt64[np.ndarray, " series"]
+    told: list[str]
 
     def trial(self) -> Any:
         """The result for a few series. A request that is wrong fails here, before the long work."""
@@ -89,15 +90,18 @@ def prepare(
     Args:
         method: bound to the model.
         schema: the model's.
-        history: a table, or the `Sampled` that a fit has just read and told the notes of.
+        history: a table, or the `Sampled` that a fit has just read.
         options: the method's other arguments.
         reading: the keywords that say how to read the tables.
     """
     name = next((name for name in SECOND_TABLES if options.get(name) is not None), None)
-    second = name and _read(options[name], schema, reading, queries=True)
+    second = read_later(options[name], schema, reading, queries=True) if name else None
     asked = _typical(second.sample) if second else np.array([], np.uint64)
     if not isinstance(history, Sampled):
-        history = _read(history, schema, reading, include=asked.tolist())
+        history = read_later(history, schema, reading, include=asked.tolist())
+
+    told = history.general_notes() + (second.general_notes() if second else [])
+    tell(told)
 
     others = {key: value for key, value in options.items() if key != name}
     job, samples = Job(method, others, PartitionReader.like(history, reading)), [history.sample]
@@ -107,15 +111,7 @@ def prepare(
         plan_row = first_row if name == "future" else None
         job = dataclasses.replace(job, second=(name, reader), plan_row=plan_row)
         samples.append(second.sample)
-    return Prepared(job, samples, np.concatenate([_typical(history.sample), asked]))
-
-
-def _read(source: Any, schema: Schema, reading: Mapping[str, Any], **how: Any) -> Sampled:
-    """Read a sample, and tell of absent and unused columns. The partitions will tell of rows."""
-    sampled = read_later(source, schema, reading, **how)
-    report = sampled.table.report
-    tell(Report(left_out=report.left_out, absent=report.absent).notes())
-    return sampled
+    return Prepared(job, samples, np.concatenate([_typical(history.sample), asked]), told)
 
 
 def _typical(sample: Sample) -> UInt64[np.ndarray, " series"]:

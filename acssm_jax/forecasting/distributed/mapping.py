@@ -27,13 +27,13 @@ PARTITION = "__partition"
 
 def map_series(prepared: Prepared) -> dd.DataFrame:
     """A job's results for all series, as a lazy frame."""
-    job, samples, _ = prepared
+    job, samples = prepared.job, prepared.samples
     with collecting():
         empty = dd.utils.clear_known_categories(prepared.trial().iloc[:0])
     count = _count_partitions(samples[0])
     dealt = samples[0].census.series.index.to_numpy()[: DEALT_SERIES * count]
     history, *second = (_by_series(sample.table.frame, dealt, count) for sample in samples)
-    mailbox = Mailbox(count, [*history.columns, *job.history.schema.variables])
+    mailbox = Mailbox(count, [*history.columns, *job.history.schema.variables], prepared.told)
     # As a task of its own, the model goes to a worker once, and not with every partition.
     shared = dask.delayed((job, empty, mailbox), traverse=False)
     return history.map_partitions(

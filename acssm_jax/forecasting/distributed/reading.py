@@ -1,17 +1,31 @@
 """Reading a table's sample, and reading each partition just as the sample was read."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import dask
 import pandas as pd
 
 from acssm_jax.forecasting.distributed.partitions import Origin, open_partitioned
 from acssm_jax.forecasting.distributed.reporting import has_count
 from acssm_jax.forecasting.distributed.sampling import Sample, draw_sample
 from acssm_jax.forecasting.notes import tell
-from acssm_jax.tables import Columns, Schema, Table, read_against, read_queries, read_table
+from acssm_jax.tables import (
+    Calendar,
+    Columns,
+    Report,
+    Schema,
+    Table,
+    calendar_of,
+    read_against,
+    read_events,
+    read_queries,
+    read_table,
+)
 from acssm_jax.tables.columns.rows import NoRowsError
+from acssm_jax.tables.read import _finish as finish_events
 
 
 class Sampled(NamedTuple):
@@ -26,6 +40,12 @@ class Sampled(NamedTuple):
         if self.sample.is_whole:
             return notes
         return [f"{note} (Counted in the sample.)" if has_count(note) else note for note in notes]
+
+    def general_notes(self) -> list[str]:
+        """The notes that hold for the whole table. The partitions will count its rows."""
+        report = self.table.report
+        warnings = [warning for warning in report.warnings if not has_count(warning)]
+        return Report(left_out=report.left_out, absent=report.absent, warnings=warnings).notes()
 
 
 def read_first(source: Any, columns: Columns) -> Sampled:
@@ -55,42 +75,64 @@ class PartitionReader(NamedTuple):
 
     Attributes:
         choices: the user's keywords, and those that leave a partition nothing to decide.
-        text_ids: the id columns that hold more than integers somewhere in the table.
+        calendar: that of a history. None for queries.
+        absent: the model's variables that the whole table lacks.
+        text_ids: the id columns that hold more than integers somewhere in a table of text.
     """
 
     origin: Origin
     schema: Schema
     choices: Mapping[str, Any]
+    calendar: Calendar | None
+    absent: Sequence[str]
     text_ids: Sequence[str]
-    queries: bool
 
     @classmethod
     def like(cls, sampled: Sampled, reading: Mapping[str, Any], *, queries: bool = False) -> Self:
         """The reader that follows a sample."""
-        sample, table = sampled
-        schema = table.schema
-        choices = {
+        (frame, origin), table, schema = sampled.sample.table, sampled.table, sampled.table.schema
+        choices: dict[str, Any] = {
             "date_order": schema.time.date_order,
             "time_zone": schema.time.zone,
             "decimal": schema.decimal,
         }
         choices |= {name: choice for name, choice in reading.items() if choice is not None}
-        origin = sample.table.origin
         text_ids = [name for name, ids in table.id_arrays.items() if ids.dtype == object]
-        return cls(origin, schema, choices, text_ids if origin.is_text else (), queries)
+        calendar = None if queries else calendar_of(table)
+        absent, text_ids = tuple(table.report.absent), text_ids if origin.is_text else []
+        reader = cls(origin, schema, choices, calendar, absent, text_ids)
+        if calendar and schema.aggregation:
+            # Every series gets steps up to the table's last event, which the sample may lack.
+            shared = dask.delayed(reader, traverse=False)
+            lasts = [dask.delayed(_last_event)(part, shared) for part in frame.to_delayed()]
+            return reader._replace(calendar=calendar._replace(last=max(dask.compute(*lasts))))
+        return reader
 
     def read(self, rows: pd.DataFrame | None) -> Table | None:
         """Read whole series. None if no row has an id and a time."""
         if rows is None or not len(rows):
             return None
-        read = read_queries if self.queries else read_against
+        read = read_events if self.calendar else read_queries
         try:
             table = read(self.origin.sheet(rows), self.schema, **self.choices)
+            ids = {name: table.id_arrays[name].astype(str).astype(object) for name in self.text_ids}
+            whole = {"schema": self.schema, "calendar": self.calendar}
+            table = dataclasses.replace(table, **whole, id_arrays=table.id_arrays | ids)
+            table.report.absent = list(self.absent)
+            table = finish_events(table, ()) if self.calendar else table
         except NoRowsError as error:
-            tell(error.report.notes())
+            tell(_of_rows(error.report).notes())
             return None
-        # Whether a column is absent or unused is for the sample to say: it has all of them.
-        table.report.absent.clear()
-        table.report.left_out.clear()
-        ids = {name: table.id_arrays[name].astype(str).astype(object) for name in self.text_ids}
-        return dataclasses.replace(table, schema=self.schema, id_arrays=table.id_arrays | ids)
+        return dataclasses.replace(table, report=_of_rows(table.report))
+
+
+def _of_rows(report: Report) -> Report:
+    """Whether a column is absent or unused is for the sample to say, which has all of them."""
+    return dataclasses.replace(report, absent=[], left_out={})
+
+
+def _last_event(rows: pd.DataFrame, reader: PartitionReader) -> float:
+    try:
+        return read_events(reader.origin.sheet(rows), reader.schema, **reader.choices).last_time
+    except NoRowsError:
+        return -math.inf

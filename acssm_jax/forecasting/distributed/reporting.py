@@ -52,12 +52,15 @@ def _added_up(notes: Sequence[str]) -> str:
     return merged
 
 
-def merge_notes(notes: Iterable[str], names: Collection[str]) -> list[str]:
-    """Join the notes that say the same of different rows, of a table with the columns `names`."""
+def merge_notes(
+    notes: Iterable[str], names: Collection[str], told: Iterable[str] = ()
+) -> list[str]:
+    """Join the notes that say the same of different rows, and drop the kinds that were `told`."""
     kinds: dict[frozenset[str], list[str]] = {}
     for note in notes:
         kinds.setdefault(_kind(note, names), []).append(note)
-    return [_added_up(alike) for alike in kinds.values()]
+    old = {_kind(note, names) for note in told}
+    return [_added_up(alike) for kind, alike in kinds.items() if kind not in old]
 
 
 class Mailbox:
@@ -67,8 +70,9 @@ class Mailbox:
     that is computed twice, as after a worker's death, counts once.
     """
 
-    def __init__(self, partitions: int, names: Collection[str]) -> None:
-        self._partitions, self._names = partitions, names
+    def __init__(self, partitions: int, names: Collection[str], told: Sequence[str] = ()) -> None:
+        """`names` are the table's columns, and notes like those `told` already are not repeated."""
+        self._partitions, self._names, self._told = partitions, names, told
         self._notes: dict[int, Sequence[str]] = {}
         self._lock, self._context = threading.Lock(), contextvars.copy_context()
         self._is_copy, self._topic = False, ""
@@ -93,7 +97,7 @@ class Mailbox:
             self._notes[partition] = notes
             if len(self._notes) == self._partitions:
                 in_order = (note for _, own in sorted(self._notes.items()) for note in own)
-                self._context.run(tell, merge_notes(in_order, self._names))
+                self._context.run(tell, merge_notes(in_order, self._names, self._told))
 
     def _send(self, partition: int, notes: Sequence[str]) -> None:
         try:

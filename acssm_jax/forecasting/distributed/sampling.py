@@ -22,6 +22,8 @@ from acssm_jax.tables.names import fold, folded
 SAMPLE_VALUES, FEWEST_SERIES = 1_000_000, 100
 # However long or short the series are, it stays within these. It has at least one series.
 MOST_CELLS, MOST_SERIES = 30_000_000, 100_000
+# Aggregating gives each series a row for every step, however few events it has.
+MOST_AGGREGATED_SERIES = 5_000
 # For each column. It is more than the categories, classes or variables that a table may have.
 MOST_WITNESSES = 2_000
 MERGED_AT_ONCE = 8
@@ -78,8 +80,9 @@ def draw_sample(table: Partitioned, columns: Columns, include: Sequence[int] = (
         counts = [dask.delayed(_merge)(*counts[k : k + MERGED_AT_ONCE]) for k in starts]
     census: Census = counts[0].compute()
     wanted = None
-    if census.values > SAMPLE_VALUES:
-        chosen = _lowest(census.series, MOST_CELLS // len(table.frame.columns))
+    first = census.series.iloc[: MOST_AGGREGATED_SERIES if columns.aggregate else None]
+    if census.values > SAMPLE_VALUES or len(first) < len(census.series):
+        chosen = _lowest(first, MOST_CELLS // len(table.frame.columns))
         # Witnesses bring their series, so that a fit learns from them, if that at most doubles it.
         rare = np.setdiff1d(census.witnesses[SERIES], chosen)[: len(chosen)]
         series = np.concatenate([chosen, rare, np.array(include, np.uint64)])

@@ -1,5 +1,7 @@
 """A Dask frame gets the answers of one process, however it is partitioned. These run on threads."""
 
+import warnings
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -194,3 +196,37 @@ def test_a_partition_that_differs_from_its_frame_is_named(plain, plain_model):
 
 def test_a_plot_shows_a_few_series(plain, plain_model):
     assert len(plain_model.plot(split(plain), "3d").axes) == 3
+
+
+def test_a_log_is_summed_up_to_the_last_order_of_any_series(assert_same, monkeypatch):
+    monkeypatch.setattr(sampling, "MOST_AGGREGATED_SERIES", 3)
+    monkeypatch.setattr(sampling, "MOST_WITNESSES", 2)
+    rng, start = np.random.default_rng(0), pd.Timestamp("2025-01-01")
+    minutes = pd.to_timedelta(rng.integers(60 * 1440, size=3000), unit="min")
+    log = pd.DataFrame({"shop": rng.integers(12, size=3000), "day": start + minutes, "sold": 2})
+    log["item"] = np.where(log["shop"] == 5, rng.choice(["tea", "jam"], len(log)), "tea")
+    roles = ROLES | {"variable": "item", "value": "sold", "aggregate": "sum", "every": "1d"}
+    with warnings.catch_warnings(action="ignore"):
+        model = acssm_jax.fit(log, **roles, epochs=1, quiet=True)
+        # Only one shop sells jam. Another has a late order, and a third begins on that day.
+        late = log[:2].assign(shop=[4, 12], day=pd.Timestamp("2025-03-06 10:00"))
+        log = pd.concat([log, late])
+        found, expected = model.forecast(split(log), "2d").compute(), model.forecast(log, "2d")
+    assert_same(found, expected)
+    assert found["day"].min() == pd.Timestamp("2025-03-06")
+
+
+def test_a_model_s_options_hold_in_every_partition(sales, assert_same, small_sample):
+    table = sales[sales["day"].dt.day_of_week < 6].assign(visits=sales["sold"].shift(-12))
+    options = {"past": "visits", "static": "size", "holidays": "DE", "bounds": {"sold": (0, 200)}}
+    options |= {"values": "sold", "exclude": "2025-02-01..2025-02-10", "horizon": "7d"}
+    with warnings.catch_warnings(action="ignore"):
+        model = acssm_jax.fit(split(table), **ROLES, **options, epochs=1, quiet=True)
+    # A new shop has too few rows to show that Sundays are closed.
+    table = pd.concat([table, table[-1:].assign(shop=12)])
+    with pytest.warns(TableWarning) as told:
+        expected = model.forecast(table, "7d", exclude="2025-03-01")
+    with pytest.warns(TableWarning) as also_told:
+        assert_same(model.forecast(split(table), "7d", exclude="2025-03-01"), expected)
+    assert (expected["day"].dt.day_of_week < 6).all()
+    assert sorted(str(x.message) for x in also_told) == sorted(str(x.message) for x in told)
