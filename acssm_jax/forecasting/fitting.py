@@ -38,18 +38,17 @@ def checked_options(
     kind = model or ("exact" if columns.target else "structural")
     if kind not in storage.KINDS:
         raise InputError(f"There is no model {kind!r}. Choose structural, exact or amortized.")
-    roles = ("known", "past", "static", "holidays", "outcome")
-    inputs = [f"--{role}" for role in roles if getattr(columns, role)]
-    if columns.target and (inputs or kind == "structural"):
+    if columns.target and (columns.outcome or kind == "structural"):
         raise InputError(
-            f"--target needs the exact or the amortized model, so it cannot go with "
-            f"{' or '.join(inputs) or '--model structural'}. Leave one out. To predict one value "
-            "for each series, use --outcome; to forecast a number, list it in --values."
+            "--target needs the exact or the amortized model, so it cannot go with "
+            f"{'--outcome' if columns.outcome else '--model structural'}. Leave one out. To "
+            "predict one value for each series, use --outcome; to forecast a number, list it in "
+            "--values."
         )
-    if inputs and kind != "structural":
+    if columns.outcome and kind != "structural":
         raise InputError(
-            f"The {kind} model cannot take {' or '.join(inputs)}. Leave out --model, and the "
-            "structural model is fitted, which can."
+            f"The {kind} model cannot take --outcome. Leave out --model, and the structural model "
+            "is fitted, which can."
         )
     if columns.holidays is not None:
         check_place(columns.holidays)

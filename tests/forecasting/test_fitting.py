@@ -72,10 +72,9 @@ def test_the_amortized_model_learns_a_cycle_and_says_what_it_cannot_do():
         ({"id": "dose", "model": "exact"}, "nothing to learn from"),
         ({"epochs": 0}, "epochs is 0"),
         ({"model": "lstm"}, "exact or amortized"),
-        ({"model": "exact", "known": "dose"}, "exact model cannot take --known"),
-        ({"model": "amortized", "static": "id", "outcome": "dose"}, "--static or --outcome"),
+        ({"model": "amortized", "static": "id", "outcome": "dose"}, "cannot take --outcome"),
         ({"model": "structural", "target": "dose"}, "--target needs the exact"),
-        ({"target": "dose", "static": "id"}, "cannot go with --static"),
+        ({"target": "dose", "outcome": "id"}, "cannot go with --outcome"),
         ({"horizon": "3d"}, "plain numbers"),
     ],
 )

@@ -2,7 +2,8 @@
 
 `fitting` takes a table through these stages:
 
-1. `preprocessing` puts its times and values into a network's units.
+1. `preprocessing` puts its times and values into a network's units, and `covariates` makes
+   the columns that enter its control.
 2. `episodes` holds rows out, and draws the masked windows that `acssm_jax.training` trains on.
 3. `postprocessing` takes the network's output back to the user's units and constraints, and falls
    back on a `random_walk` where a series is unlike any in training.

@@ -15,6 +15,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.forecasting.constraints import Constraints
 from acssm_jax.forecasting.neural import scoring
 from acssm_jax.forecasting.neural.calibration import calibrate
+from acssm_jax.forecasting.neural.covariates import NetworkCovariates
 from acssm_jax.forecasting.neural.episodes import (
     STEPS_AHEAD,
     EvaluationSet,
@@ -94,6 +95,8 @@ def fit_neural(
             "Check that --id tells series apart, and not rows."
         )
     preprocessing = Preprocessing.from_data(training, whole, dates=dates)
+    covariates = NetworkCovariates.of(table, preprocessing.step, preprocessing.seasons)
+    whole = informative(covariates.given_to(as_series(table), table))
     # Encoded whole, so that a stretch's age and phase are those of its series.
     encoded = preprocessing.encode(whole)
     sampler = WindowSampler(
@@ -104,6 +107,9 @@ def fit_neural(
         encoded.select(split.held_out), split.first, preprocessing.window, ahead
     )
     fields = preprocessing.network(kind, training.lengths, int(training.observed.sum()))
+    if whole.covariates.size:
+        fields["past_reach"] = covariates.past_reach
+        fields |= {"controlled": True} if kind == "amortized" else {}
     outputs = whole.targets.shape[1]
     network = build_model(kind, fields | {"outputs": outputs, "classes": len(schema.classes or ())})
     settings = _settings(sampler, len(schema.variables), epochs, seed)
@@ -142,4 +148,6 @@ def fit_neural(
     factors, crossed, copula = calibrate(postprocessing, raw, evaluation_set, truth)
     majority = int(np.bincount(training.labels[training.labels >= 0], minlength=1).argmax())
     scores = scoring.score(postprocessing, held_out, evaluation_set, raw, crossed, majority)
-    return NeuralPredictor(kind, network, params, postprocessing, factors, copula, majority, scores)
+    return NeuralPredictor(
+        kind, covariates, network, params, postprocessing, factors, copula, majority, scores
+    )

@@ -5,12 +5,14 @@ from typing import Any, Final, Self
 
 import numpy as np
 from flax import traverse_util
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.constraints import LISTED
+from acssm_jax.forecasting.inputs import as_numbers
 from acssm_jax.forecasting.neural import saving, scoring
 from acssm_jax.forecasting.neural.calibration import Factors
+from acssm_jax.forecasting.neural.covariates import NetworkCovariates, covariates_of
 from acssm_jax.forecasting.neural.episodes import informative, make_evaluation_set
 from acssm_jax.forecasting.neural.online import ExactOnlineState
 from acssm_jax.forecasting.neural.postprocessing import Postprocessing, Shown
@@ -37,19 +39,30 @@ class NeuralForecast(Forecast):
     shown: Shown
 
 
-def _with_queries(history: Table, queries: QuerySet) -> tuple[Series, np.ndarray]:
+def _with_queries(
+    history: Table, queries: QuerySet, covariates: NetworkCovariates
+) -> tuple[Series, Int[np.ndarray, " query"]]:
     """The queried series with a row at every query, and those rows."""
-    owner = history.find_series(queries.table)
-    known = as_series(history).select(owner)
+    schema, owner = history.schema, history.find_series(queries.table)
+    known, static = covariates_of(history)
+    own = dataclasses.replace(as_series(history), covariates=known).select(owner)
     # Complex numbers sort by real part, then imaginary: by series, then by time.
-    old, new = known.owner + 1j * known.time, queries.series + 1j * queries.time
+    old, new = own.owner + 1j * own.time, queries.series + 1j * queries.time
     rows = np.union1d(old, new)
-    targets = np.full((len(rows), known.targets.shape[1]), np.nan)
-    targets[np.searchsorted(rows, old)] = known.targets
+    old, new = np.searchsorted(rows, old), np.searchsorted(rows, new)
+    targets, known = (np.full((len(rows), x.shape[1]), np.nan) for x in (own.targets, known))
+    targets[old], known[old] = own.targets, own.covariates
+    planned = as_numbers(schema.known, queries.known)
+    known[new] = np.where(np.isnan(planned), known[new], planned)
     offsets = np.searchsorted(rows.real, np.arange(len(owner) + 1))
-    values, labels = targets[:, : known.values.shape[1]], np.full(len(rows), -1, np.int32)
-    series = Series(offsets, rows.imag, values, targets, labels, np.empty((len(rows), 0)))
-    return series, np.searchsorted(rows, new)
+    values, labels = targets[:, : own.values.shape[1]], np.full(len(rows), -1, np.int32)
+    series = Series(offsets, rows.imag, values, targets, labels, known)
+
+    known = covariates.until(known, series.time > observed_span(series)[1][series.owner])
+    given = as_numbers(schema.static, queries.table.static)
+    static = np.where(np.isnan(static[owner]), given, static[owner])
+    columns, _ = covariates.columns(schema, offsets, series.time, known, static)
+    return dataclasses.replace(series, covariates=columns), new
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,6 +70,7 @@ class NeuralPredictor:
     """A trained network, with what turns a table into its input and its output into forecasts."""
 
     kind: str
+    covariates: NetworkCovariates
     network: Model
     params: PyTree
     postprocessing: Postprocessing
@@ -75,7 +89,7 @@ class NeuralPredictor:
     def forecast(self, history: Table, queries: QuerySet) -> NeuralForecast:
         """Predict from `history`. Where it has a value, that is the answer."""
         post = self.postprocessing
-        series, rows = _with_queries(history, queries)
+        series, rows = _with_queries(history, queries, self.covariates)
         first, last = (times[queries.series] for times in observed_span(series))
         encoded = post.preprocessing.encode(series)
         episode = Episode(encoded, series.observed, rows, np.ones(len(rows)))
@@ -108,7 +122,8 @@ class NeuralPredictor:
     def evaluate(self, table: Table) -> dict[str, Any]:
         """Mask parts of every series of `table`, and score their predictions."""
         preprocessing = self.postprocessing.preprocessing
-        series, evaluation_set = informative(as_series(table)), None
+        series = informative(self.covariates.given_to(as_series(table), table))
+        evaluation_set = None
         if len(series):
             evaluation_set = make_evaluation_set(
                 preprocessing.encode(series), series.lengths * 0, preprocessing.window
@@ -142,7 +157,9 @@ class NeuralPredictor:
             raise InputError(
                 "Only the exact model and the structural one can stream. Fit with one of those."
             )
-        return ExactOnlineState(self.network, self.params, self.postprocessing, self.factors, saved)
+        return ExactOnlineState(
+            self.covariates, self.network, self.params, self.postprocessing, self.factors, saved
+        )
 
     def to_saved(self) -> Saved:
         """Everything, as JSON content and plain arrays."""
@@ -157,6 +174,7 @@ class NeuralPredictor:
         }
         arrays = {
             **prefixed("network", traverse_util.flatten_dict(self.params, sep="/")),
+            **saving.COVARIATES.to_arrays(self.covariates),
             **saving.PREPROCESSING.to_arrays(post.preprocessing),
             **saving.CONSTRAINTS.to_arrays(post.constraints),
             **saving.SETTINGS.to_arrays(post.settings),
@@ -182,6 +200,7 @@ class NeuralPredictor:
         copula = under("copula", arrays)
         return cls(
             content["kind"],
+            saving.COVARIATES.from_arrays(arrays),
             build_model(content["kind"], content["network"]),
             traverse_util.unflatten_dict(under("network", arrays), sep="/"),
             postprocessing,

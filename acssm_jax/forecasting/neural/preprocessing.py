@@ -23,7 +23,7 @@ LARGEST_INPUT: Final = 1e9
 
 
 def as_series(table: Table) -> Series:
-    """A table in its own units. A numeric target follows the variables among the outputs."""
+    """A table in its own units, with no covariates. A numeric target is the last output."""
     rows = len(table.time)
     target = np.full(rows, np.nan) if table.target is None else table.target
     outputs, labels = table.values, np.full(rows, -1, np.int32)
@@ -31,7 +31,8 @@ def as_series(table: Table) -> Series:
         labels = np.where(np.isnan(target), -1, target).astype(np.int32)
     elif table.schema.columns.target:
         outputs = np.column_stack([outputs, target])
-    return Series(table.offsets, table.time, table.values, outputs, labels, np.empty((rows, 0)))
+    none = np.empty((rows, 0), np.float32)
+    return Series(table.offsets, table.time, table.values, outputs, labels, none)
 
 
 def observed_span(series: Series) -> tuple[Float[np.ndarray, " series"], ...]:
@@ -104,7 +105,7 @@ class Preprocessing(NamedTuple):
             scaled = Scaling(self.offset[:count], self.scale[:count]).apply(values)
         return scaled.clip(-LARGEST_INPUT, LARGEST_INPUT, out=scaled)
 
-    def covariates(
+    def time_features(
         self, time: Float[np.ndarray, " row"], origin: Float[np.ndarray, " #row"] | float
     ) -> Float[np.ndarray, "row covariate"]:
         """What is known of any time in advance: its phase in each season, and the series' age."""
@@ -124,7 +125,7 @@ class Preprocessing(NamedTuple):
             time=(series.time - start) / self.step,
             values=targets[:, : series.values.shape[1]],
             targets=targets,
-            covariates=self.covariates(series.time, origin),
+            covariates=np.hstack([self.time_features(series.time, origin), series.covariates]),
         )
 
     def network(

@@ -4,7 +4,10 @@ from typing import Any, Final
 
 import numpy as np
 
+from acssm_jax.forecasting import covariates
 from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.holidays import HOLIDAYS
+from acssm_jax.forecasting.neural.covariates import NetworkCovariates
 from acssm_jax.forecasting.neural.postprocessing import NeuralSettings
 from acssm_jax.forecasting.neural.preprocessing import Preprocessing
 from acssm_jax.forecasting.predictor import Saved
@@ -22,6 +25,17 @@ PREPROCESSING = Part(
     scale="scale",
     mean="mean",
     age_rates="age_rates",
+)
+COVARIATES = Part(
+    NetworkCovariates,
+    "covariates",
+    step="step",
+    encoder=covariates.COVARIATES,
+    is_past="is_past",
+    past_column="past_column",
+    past_steps="past_steps",
+    holidays=HOLIDAYS,
+    holiday_offsets="holiday_offsets",
 )
 CONSTRAINTS = Part(
     Constraints,
@@ -47,6 +61,19 @@ RELEASED: Final[dict[str, Any]] = {
     "settings/drift_score": 2.0,
     "settings/study_range": 3.0,
 }
+# They had no covariates.
+NO_COVARIATES: Final[dict[str, Any]] = {
+    **prefixed("controls", dict.fromkeys(("rest", "spread", "time_scales"), np.zeros(0))),
+    **prefixed("statics", dict.fromkeys(("mean", "spread"), np.zeros(0))),
+    **prefixed("covariates", dict.fromkeys(("past_column", "past_steps"), np.zeros(0, int))),
+    "controls/bends": np.zeros((0, 0)),
+    "controls/lags": (1,),
+    "controls/lag_tolerance": 0.0,
+    "controls/largest_static": 0.0,
+    "covariates/step": 1.0,
+    "covariates/is_past": np.zeros(0, bool),
+    "covariates/holiday_offsets": (),
+}
 
 
 def upgraded(content: dict[str, Any], arrays: Arrays) -> Saved:
@@ -62,6 +89,7 @@ def upgraded(content: dict[str, Any], arrays: Arrays) -> Saved:
     constraints = Constraints(np.array(recipe["lowest"]) >= 0, none, none, fixed, allowed)
     arrays = {
         **RELEASED,
+        **NO_COVARIATES,
         **prefixed("network", arrays),
         **prefixed("recipe", recipe),
         **CONSTRAINTS.to_arrays(constraints),
