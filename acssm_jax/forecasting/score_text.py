@@ -143,7 +143,9 @@ def describe_model(predictor: Predictor) -> str:
     roles = {
         "Series by": columns.id,
         "Time": columns.time,
-        "Known covariates": [each.name for each in schema.known],
+        "Known covariates": [each.name for each in schema.known if not each.past],
+        "Past covariates": [each.name for each in schema.known if each.past],
+        "Holidays": [columns.holidays] if columns.holidays else [],
         "Static covariates": [each.name for each in schema.static],
         "Outcome": [columns.outcome] if columns.outcome else [],
         "Target": [columns.target] if columns.target else [],
