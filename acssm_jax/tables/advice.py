@@ -1,15 +1,15 @@
 """Warnings for tables that read well, but would be forecast wrongly without an option."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables.report import flag, quote
 from acssm_jax.tables.restore import time_text
 from acssm_jax.tables.table import Table
 from acssm_jax.tables.times import grids
-from acssm_jax.tables.times.spans import DAY_SECONDS, span_length
-from acssm_jax.tables.times.steps import closed_times, own_step
+from acssm_jax.tables.times.spans import DAY_SECONDS
+from acssm_jax.tables.times.steps import closed_times
 
 # Counts that come this low this often would also reach 0, if the table had rows for that.
 _LOW_COUNT, _FEWEST_LOW_COUNTS = 2, 5
@@ -20,10 +20,11 @@ _FEWEST_STEPS, _MOST_STEPS = 8, 400
 # The usual numbers of steps in a season: of quarters, business days, days, months and weeks.
 _SEASONS = (4, 5, 7, 12, 52)
 # A last step may be incomplete if it is below this share of what was expected, and has fallen by
-# this many standard deviations, and this many times as far as all but the worst 2% before it.
+# this many standard deviations, and this many times as far as all but a rare few before it.
 _FULLEST, _DEVIATIONS, _BEYOND_OTHERS = 0.8, 6.0, 1.5
 # This share of the variables must fall. Prices and levels do not, and one of many may by chance.
 _FEWEST_VARIABLES = 0.25
+_RARE = 0.02
 _MAD_TO_DEVIATION = 1.4826
 
 
@@ -57,14 +58,21 @@ def warn_of_partial_step(table: Table) -> None:
         return
     if np.median(np.diff(times)) < DAY_SECONDS / 2:
         return
-    every_step = span_length(own_step(table), schema)
-    if np.median(np.diff(times)) < every_step / 2:  # the series share no times
+    step = np.searchsorted(times, table.time)
+    on_step = times[step.clip(max=len(times) - 1)] == table.time
+    follows = on_step[:-1] & on_step[1:] & (np.diff(step) == 1) & (np.diff(table.series) == 0)
+    pairs, at_last = (
+        np.flatnonzero(follows),
+        np.count_nonzero(follows & (step[1:] == len(times) - 1)),
+    )
+    # A total of fewer series than usual, as when they share no times, says nothing of the table.
+    if at_last < np.count_nonzero(on_step) / len(times) / 2:
         return
-    shares = {
-        name: share
-        for variable, name in enumerate(schema.variables)
-        if (share := _last_share(_common_changes(table, variable, times))) is not None
-    }
+    shares = {}
+    for name, values in zip(schema.variables, table.values.T, strict=True):
+        changes = _changes_of_total(values[pairs], values[pairs + 1], step[pairs], len(times) - 1)
+        if (share := _last_share(changes)) is not None:
+            shares[name] = share
     if len(shares) >= _FEWEST_VARIABLES * len(schema.variables):
         name, share = next(iter(shares.items()))
         last = time_text(schema, times[-1])
@@ -74,23 +82,19 @@ def warn_of_partial_step(table: Table) -> None:
         )
 
 
-def _common_changes(
-    table: Table, variable: int, times: Float[np.ndarray, " steps"]
-) -> Float[np.ndarray, " changes"]:
+def _changes_of_total(
+    before: Float[np.ndarray, " pairs"],
+    after: Float[np.ndarray, " pairs"],
+    step: Int[np.ndarray, " pairs"],
+    size: int,
+) -> Float[np.ndarray, " size"]:
     """Return the log of the ratio of each step's total to the one before, over series with both."""
-    values, step = table.values[:, variable], np.searchsorted(times, table.time)
-    usable = (times[step.clip(max=len(times) - 1)] == table.time) & ~np.isnan(values)
-    pairs = np.flatnonzero(
-        usable[:-1] & usable[1:] & (np.diff(step) == 1) & (np.diff(table.series) == 0)
-    )
-    before, after = (
-        np.bincount(step[pairs], values[rows], len(times) - 1) for rows in (pairs, pairs + 1)
-    )
-    # What can be negative, or stop altogether, may as well fall to a third.
-    if (values < 0).any() or (after[:-1][before[:-1] > 0] == 0).any():
-        return np.full(len(before), np.nan)
+    both = ~np.isnan(before + after)
+    old, new = (np.bincount(step[both], values[both], size) for values in (before, after))
+    if np.count_nonzero(after < 0) > _RARE * len(after):  # then a ratio means nothing
+        return np.full(size, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(after / before)
+        return np.log(new / old)
 
 
 def _last_share(changes: Float[np.ndarray, " changes"]) -> float | None:
@@ -98,13 +102,14 @@ def _last_share(changes: Float[np.ndarray, " changes"]) -> float | None:
     if not changes[-1] < np.log(_FULLEST):
         return None
     # A step is expected to change by nothing, or as it did a season before: whichever fits better.
-    candidates = [changes, *(changes[lag:] - changes[:-lag] for lag in _SEASONS)]
+    with np.errstate(invalid="ignore"):  # a total of 0 makes infinite changes
+        candidates = [changes, *(changes[lag:] - changes[:-lag] for lag in _SEASONS)]
     fits = []
     for surprises in candidates:
-        earlier = surprises[:-1][np.isfinite(surprises[:-1])]
+        earlier = surprises[:-1][~np.isnan(surprises[:-1])]
         if len(earlier) >= _FEWEST_STEPS - 1 and not np.isnan(surprises[-1]):
             deviation = _MAD_TO_DEVIATION * np.median(np.abs(earlier))
-            fits.append((deviation, np.sort(earlier)[len(earlier) // 50], surprises[-1]))
+            fits.append((deviation, np.sort(earlier)[int(_RARE * len(earlier))], surprises[-1]))
     if not fits:
         return None
     deviation, worst, last = min(fits)

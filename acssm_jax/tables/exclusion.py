@@ -97,10 +97,12 @@ def _parse_range(text: str, schema: Schema) -> tuple[float, float]:
         start = _period(first, schema)[0] if first else -_FOREVER
         end = _period(last, schema)[1] if last else _FOREVER
     except ValueError:
-        example = _EXAMPLES[schema.time.kind]
+        example, cure = _EXAMPLES[schema.time.kind], ""
+        if schema.time.kind == "number":
+            cure = " The times were read as plain numbers. If they are dates, pass --time-unit."
         raise InputError(
             f"--exclude {quote(text)} is not a time of this table's kind, nor a range of them. "
-            f"Write one time, such as {example.partition('..')[0]}, or two as in {example}."
+            f"Write one time, such as {example.partition('..')[0]}, or two as in {example}.{cure}"
         ) from None
     if start > end:
         raise InputError(

@@ -13,6 +13,7 @@ class Report:
     rows_without_id: int = 0
     rows_without_variable: int = 0
     repeats: int = 0  # values that were averaged into an earlier one
+    blanks_in_sums: int = 0  # blank values in steps that have others
     excluded: int = 0  # values at the times that the user excluded
     left_out: dict[str, str] = dataclasses.field(default_factory=dict)  # name to reason
     absent: list[str] = dataclasses.field(default_factory=list)  # in the model, not in the table
@@ -38,6 +39,8 @@ class Report:
         notes += [f"Left out {quote(name)}: {why}." for name, why in self.left_out.items()]
         if self.repeats:
             notes.append(f"Averaged {plural(self.repeats, 'value')} with others of the same time.")
+        if self.blanks_in_sums:
+            notes.append(f"Left {plural(self.blanks_in_sums, 'blank value')} out of the sums.")
         if self.absent:
             notes.append(f"In the model but not in this table: {quote_all(self.absent)}.")
         return notes + self.remarks + [f"Warning: {warning}" for warning in self.warnings]

@@ -156,3 +156,10 @@ def test_later_calls_cannot_change_the_aggregation(read):
         future_times(table, "14d", "7d")
     with pytest.raises(InputError, match="not fitted with --aggregate mean"):
         read_against(order_log(), table.schema, aggregate="mean")
+
+
+def test_blanks_that_a_sum_leaves_out_are_counted(read):
+    log = "t,x\n0,1\n0,\n1,\n2,\n3,\n4,2\n5,3\n"
+    table = read(log, aggregate="sum", every=2)
+    np.testing.assert_array_equal(table.values[:, 0], [1, np.nan, 5])
+    assert table.report.notes() == ["Left 2 blank values out of the sums."]

@@ -179,6 +179,7 @@ def merge_repeats(
         merged = np.where(counts > 0, sums if how == "sum" else counts, 0.0)
         blank = every_cell[~filled & (observed.which >= 0)]
         merged[blank[counts[blank] == 0]] = np.nan
+        report.blanks_in_sums = int(np.count_nonzero(counts[blank])) if how == "sum" else 0
         if numbers.columns.variable is None:
             merged[counts == 0] = np.nan
     elif how is None:
@@ -274,5 +275,5 @@ def _no_variables(source: str, report: Report) -> InputError:
     reasons = "".join(f" {quote(name)}: {why}." for name, why in [*report.left_out.items()][:8])
     return InputError(
         f"{source} has no numbers to model.{reasons} Name the columns with --values, or those of "
-        "a long table with --variable and --value."
+        "a long table with --variable and --value. To count its rows, pass --aggregate count."
     )

@@ -59,6 +59,8 @@ def is_closed(
 ) -> Bool[np.ndarray, " asked"]:
     """Mark the asked times at which their series is closed. `step` must divide a day."""
     closed = np.zeros(len(asked_wall), bool)
+    if (np.diff(wall)[np.diff(series) == 0] == step).all():  # no row is absent
+        return closed
     # Hours and weekdays come round more often than an hour of one weekday, so they show sooner.
     for width, period in {(step, DAY), (DAY, WEEK), (step, WEEK)} - {(DAY, DAY)}:
         found = _Attendance.of(series, wall, width, period)

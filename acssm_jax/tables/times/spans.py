@@ -97,7 +97,7 @@ def parse_step(span: Span, schema: Schema, name: str) -> Step:
         if has_unit:
             raise InputError(
                 f"{shown} is a duration, but the times are plain numbers. Give a number in their "
-                "unit, or fit with --time-unit if they are Unix times."
+                "unit, or fit with --time-unit if they are Unix times or a spreadsheet's dates."
             )
         return Step(length)
     if not has_unit:
