@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from acssm_jax.files import save_picture
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, output_names
 from acssm_jax.forecasting.results import Result
+from acssm_jax.series.seasonality import DAY
 from acssm_jax.stats.quantiles import quantiles_at
 from acssm_jax.tables import Schema, Table, local_times
 from acssm_jax.tables.report import printable
@@ -68,6 +69,14 @@ def _observed(history: Table, series: int, output: int) -> tuple[np.ndarray, np.
     return time, np.full(len(time), np.nan) if history.target is None else history.target[rows]
 
 
+def _after_closed_hours(schema: Schema, time: Float[np.ndarray, " query"]) -> np.ndarray:
+    """The queries that follow a long gap, where most gaps are one step of less than a day."""
+    gaps = np.diff(time)
+    step = gaps.min(initial=DAY)
+    is_timetable = schema.time.kind == "date" and step < DAY / 2 and np.median(gaps) == step
+    return np.flatnonzero((gaps > 2 * step) & is_timetable) + 1
+
+
 def _panel(
     axes: Axes,
     schema: Schema,
@@ -81,6 +90,11 @@ def _panel(
     reach, before = 2.5 * np.ptp(time), np.searchsorted(past, time[0])
     start = min(time[0] - reach, past[max(before - 20, 0)])
     rows = (past >= start) & (past <= time[-1] + reach)
+
+    # Lines break over closed hours, of which nothing is predicted.
+    closed = _after_closed_hours(schema, time)
+    quantiles = np.insert(quantiles, closed, np.nan, axis=0)
+    time, paths = np.insert(time, closed, time[closed]), np.insert(paths, closed, np.nan, axis=1)
 
     x, style = time_axis(schema, time), {"color": "C0", "marker": "_" * (len(time) < 3)}
     low, median, high = quantiles.T

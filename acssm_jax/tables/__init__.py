@@ -17,12 +17,13 @@ and `formats/write.py` writes the result.
 Other packages import from here, and the wording of messages from `report.py`.
 """
 
+from acssm_jax.tables.columns.rows import NoRowsError
 from acssm_jax.tables.exclusion import is_excluded
 from acssm_jax.tables.formats.sources import Source
 from acssm_jax.tables.formats.write import check_destination, write_table
 from acssm_jax.tables.future import known_at
 from acssm_jax.tables.options import Columns, Span
-from acssm_jax.tables.read import read_against, read_events, read_queries, read_table
+from acssm_jax.tables.read import finish_events, read_against, read_events, read_queries, read_table
 from acssm_jax.tables.report import Report
 from acssm_jax.tables.restore import key_columns, local_times, time_columns
 from acssm_jax.tables.schema import Covariate, Schema, TimeFormat
@@ -36,6 +37,7 @@ __all__ = [
     "Calendar",
     "Columns",
     "Covariate",
+    "NoRowsError",
     "Report",
     "Schema",
     "Source",
@@ -46,6 +48,7 @@ __all__ = [
     "calendar_of",
     "check_destination",
     "describe",
+    "finish_events",
     "forecast_times",
     "future_times",
     "grid_times",

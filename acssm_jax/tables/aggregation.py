@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from acssm_jax.errors import InputError
 from acssm_jax.series.ragged import ranges
 from acssm_jax.tables import limits
+from acssm_jax.tables.columns.rows import NoRowsError
 from acssm_jax.tables.options import ADDITIVE, Span
 from acssm_jax.tables.report import flag
 from acssm_jax.tables.restore import time_text
@@ -181,11 +182,13 @@ def aggregated(events: Table, last: float) -> Table:
     message = f"the last step, {label}, since the rows stop part of the way through it, at {end}"
     # Later rows are a plan for the future, which needs this step's covariates too.
     keep = (table.time != unfinished) | (table.time.max() > unfinished)
-    if not keep.any():
-        raise InputError(f"Nothing is left without {message}. Give more rows, or shorter steps.")
     lost = table.num_series - len(np.unique(table.series[keep]))
-    others = f" That was the only step of {lost:,} series." if lost else ""
-    table.report.remarks.append(f"Left out {message}.{others}")
+    table.report.remarks.append(f"Left out {message}.")
+    if lost:
+        table.report.remarks.append(f"Left out {lost:,} series with no earlier step.")
+    if not keep.any():
+        cure = "Give more rows, or shorter steps."
+        raise NoRowsError(f"Nothing is left without {message}. {cure}", table.report)
     return table.select(keep)
 
 

@@ -1,7 +1,6 @@
 """Reading a table: a first one by the user's choices, and later ones by a saved schema."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from acssm_jax.errors import InputError
 from acssm_jax.tables import advice, aggregation, exclusion, limits
 from acssm_jax.tables.columns import checks, variables
 from acssm_jax.tables.columns.covariates import read_known, read_static
-from acssm_jax.tables.columns.fields import Fields
+from acssm_jax.tables.columns.fields import SheetFields
 from acssm_jax.tables.columns.ids import rank, read_series
 from acssm_jax.tables.columns.numbers import NumberReader
 from acssm_jax.tables.columns.roles import first_roles, later_roles
@@ -60,7 +59,7 @@ def read_table(source: Source, columns: Columns) -> Table:
         table = dataclasses.replace(table, schema=aggregation.settle_steps(table))
     elif not report.repeats:
         advice.warn_of_absent_zeros(table)
-    return _finish(table, columns.exclude)
+    return finish_events(table, columns.exclude)
 
 
 def read_against(
@@ -88,7 +87,7 @@ def read_against(
         [[nan, 5.0]]
     """
     events = dataclasses.replace(read_events(source, schema, **choices), calendar=calendar)
-    return _finish(events, as_ranges(choices.get("exclude")))
+    return finish_events(events, choices.get("exclude"))
 
 
 def read_events(source: Source, schema: Schema, **choices: Any) -> Table:
@@ -137,11 +136,26 @@ def read_queries(source: Source, schema: Schema, **choices: Any) -> Table:
     return aggregation.to_steps(queries) if schema.aggregation else queries
 
 
-def _finish(table: Table, exclude: Sequence[str]) -> Table:
-    """Aggregate the rows, and mask the schema's excluded times and those of `exclude`."""
+def finish_events(table: Table, exclude: Any = None) -> Table:
+    """Do what `read_against` does after `read_events`: aggregate the rows, and exclude times.
+
+    Args:
+        table: what `read_events` gave. If it is a part of a larger table, set its `calendar`.
+        exclude: times to exclude beside the schema's, as for `Columns`.
+
+    Returns:
+        The table that a model takes.
+
+    Example:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"t": [1, 2], "x": [5, 6]})
+        >>> events = read_events(frame, read_table(frame, Columns(time="t")).schema)
+        >>> finish_events(events, exclude="2").values.tolist()
+        [[5.0], [nan]]
+    """
     if table.schema.aggregation:
         table = aggregation.aggregated(table, table.last_time)
-    if exclude:
+    if exclude := as_ranges(exclude):
         ranges = exclusion.parse_ranges(exclude, table.schema)
         schema = dataclasses.replace(table.schema, excluded=table.schema.excluded + ranges)
         table = dataclasses.replace(table, schema=schema)
@@ -178,7 +192,7 @@ def _assemble(
         get_zone(columns.time_zone)
     sheet = keep_observations(sheet, columns, report)
     numbers = NumberReader(sheet, columns, saved, report)
-    fields, series = Fields(numbers), read_series(sheet, columns.id)
+    fields, series = SheetFields(numbers), read_series(sheet, columns.id)
     if not saved:
         for name in columns.set_aside:
             if name not in (*sheet.names, *fields.variables):

@@ -163,3 +163,13 @@ def test_blanks_that_a_sum_leaves_out_are_counted(read):
     table = read(log, aggregate="sum", every=2)
     np.testing.assert_array_equal(table.values[:, 0], [1, np.nan, 5])
     assert table.report.notes() == ["Left 2 blank values out of the sums."]
+
+
+def test_a_series_that_begins_in_an_unfinished_step_is_left_out_with_a_note(read):
+    schema = read(order_log(), id="shop", aggregate="sum", every="1d").schema
+    later = pd.DataFrame({"shop": ["old", "new"], "t": ["2024-01-01 20:00", "2024-01-02 09:00"]})
+    table = read_against(later.assign(units=1), schema)
+    assert table.keys == (("old",),)
+    assert table.report.notes()[1] == "Left out 1 series with no earlier step."
+    with pytest.raises(InputError, match="Nothing is left without the last step, 2024-01-02"):
+        read_against(later[1:].assign(units=1), schema)

@@ -9,7 +9,13 @@ from jaxtyping import Float, Int
 from acssm_jax.errors import InputError
 from acssm_jax.tables import limits
 from acssm_jax.tables.columns import checks
-from acssm_jax.tables.columns.fields import Field, Fields, disagree, group_means, one_per_series
+from acssm_jax.tables.columns.fields import (
+    SheetField,
+    SheetFields,
+    disagree,
+    group_means,
+    one_per_series,
+)
 from acssm_jax.tables.columns.labels import is_categorical, read_labels, renumber
 from acssm_jax.tables.formats.cells import Text
 from acssm_jax.tables.formats.patterns import matching
@@ -29,7 +35,7 @@ class CovariateValues(NamedTuple):
 
 
 def read_known(
-    fields: Fields,
+    fields: SheetFields,
     points: Int[np.ndarray, " rows"],
     owner: Int[np.ndarray, " size"],
     saved: tuple[Covariate, ...] | None,
@@ -75,7 +81,7 @@ def read_known(
 
 
 def read_static(
-    fields: Fields,
+    fields: SheetFields,
     series: Int[np.ndarray, " rows"],
     size: int,
     saved: tuple[Covariate, ...] | None,
@@ -100,7 +106,7 @@ def read_static(
     return CovariateValues(tuple(covariates), values)
 
 
-def _refuse_values(field: Field) -> None:
+def _refuse_values(field: SheetField) -> None:
     if (given := ~field.column.blank(field.numbers.words)).any():
         raise field.error(
             int(given.argmax()),
@@ -109,7 +115,9 @@ def _refuse_values(field: Field) -> None:
         )
 
 
-def _read_cells(field: Field, saved: Covariate | None, role: str) -> tuple[np.ndarray, Covariate]:
+def _read_cells(
+    field: SheetField, saved: Covariate | None, role: str
+) -> tuple[np.ndarray, Covariate]:
     numbers, report = field.numbers, field.numbers.report
     if saved.categories is None if saved else not _holds_categories(field):
         cells, found = numbers.measurements(field.column), saved or Covariate(field.name)
@@ -134,7 +142,7 @@ def _read_cells(field: Field, saved: Covariate | None, role: str) -> tuple[np.nd
     return cells, found
 
 
-def _holds_categories(field: Field) -> bool:
+def _holds_categories(field: SheetField) -> bool:
     """Words are categories, even beside a few numbers (0, a, b), and so are codes such as 007."""
     column, numbers = field.column, field.numbers
     if not isinstance(column, Text) or numbers.is_switch(column):
@@ -148,7 +156,7 @@ def _holds_categories(field: Field) -> bool:
 
 
 def _one_per_point(
-    field: Field,
+    field: SheetField,
     cells: Float[np.ndarray, " cells"],
     points: Int[np.ndarray, " cells"],
     size: int,
@@ -181,7 +189,9 @@ def _one_per_point(
     return merged
 
 
-def _marks_events(field: Field, merged: np.ndarray, owner: np.ndarray, found: Covariate) -> bool:
+def _marks_events(
+    field: SheetField, merged: np.ndarray, owner: np.ndarray, found: Covariate
+) -> bool:
     """Say whether a covariate is written only when something happens, as a dose is."""
     filled = ~np.isnan(merged)
     if 2 * filled.sum() >= len(merged):
@@ -192,7 +202,9 @@ def _marks_events(field: Field, merged: np.ndarray, owner: np.ndarray, found: Co
     return bool(merged[filled].min() > 0 and sizes <= _MOST_EVENT_SIZES * len(set(owner[filled])))
 
 
-def _as_events(field: Field, merged: np.ndarray, found: Covariate) -> tuple[np.ndarray, Covariate]:
+def _as_events(
+    field: SheetField, merged: np.ndarray, found: Covariate
+) -> tuple[np.ndarray, Covariate]:
     meaning = "0" if found.categories is None else "a category of its own"
     field.numbers.report.warn(
         f"The covariate {quote(field.name)} is blank at most times, so a blank was read as "

@@ -16,7 +16,7 @@ from acssm_jax.tables.names import fold
 _SAME = 1e-9
 
 
-class Field(NamedTuple):
+class SheetField(NamedTuple):
     """One quantity's cells, which lie in `rows` of the whole sheet and fill `numbers.sheet`."""
 
     name: str
@@ -33,7 +33,7 @@ class Field(NamedTuple):
         return self.numbers.sheet.error(self.column, cell, problem)
 
 
-class Fields:
+class SheetFields:
     """A sheet's quantities. For a long table, `codes` gives each row's index into `variables`."""
 
     def __init__(self, numbers: NumberReader) -> None:
@@ -52,23 +52,25 @@ class Fields:
                 blank = lacks_name(column, missing_words(columns.missing))
                 self.nameless = {self.variables[code] for code in np.unique(self.codes[blank])}
 
-    def find(self, name: str | None) -> Field | None:
+    def find(self, name: str | None) -> SheetField | None:
         """Return the cells of the column or variable `name`, if the sheet has it."""
         if name is None:
             return None
         if name in self.sheet.names:
-            return Field(name, self.sheet[name], self.numbers, slice(None))
+            return SheetField(name, self.sheet[name], self.numbers, slice(None))
         found = self._spellings(name)
         return self.values_in(np.isin(self.codes, found), name) if found else None
 
-    def values_in(self, rows: Bool[np.ndarray, " rows"], name: str | None = None) -> Field:
+    def values_in(self, rows: Bool[np.ndarray, " rows"], name: str | None = None) -> SheetField:
         """Return some rows of a long table's values, as a column called `name`."""
         whole = self.numbers
         value = str(whole.columns.value)
         if rows.all() and name is None:
-            return Field(value, self.sheet[value], whole, slice(None))
+            return SheetField(value, self.sheet[value], whole, slice(None))
         sheet = self.sheet.only(value, name or value).without(~rows)
-        return Field(name or value, sheet.columns[0], whole.of_part(sheet), np.flatnonzero(rows))
+        return SheetField(
+            name or value, sheet.columns[0], whole.of_part(sheet), np.flatnonzero(rows)
+        )
 
     def set_aside(self) -> set[str]:
         """Return those of a long table's variables that have another role, or no name."""
@@ -102,7 +104,7 @@ def group_means(
 
 
 def one_per_series(
-    field: Field,
+    field: SheetField,
     cells: Float[np.ndarray, " cells"],
     series: Int[np.ndarray, " cells"],
     size: int,

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from acssm_jax.errors import InputError
-from acssm_jax.tables.columns.fields import Field
+from acssm_jax.tables.columns.fields import SheetField
 from acssm_jax.tables.columns.ids import spellings
 from acssm_jax.tables.formats.cells import MISSING_WORDS, Column, Text, token_number
 from acssm_jax.tables.names import fold
@@ -22,7 +22,7 @@ def is_categorical(column: Column) -> bool:
     return isinstance(getattr(column.original, "dtype", None), pd.CategoricalDtype)
 
 
-def read_labels(field: Field, limit: int, role: str) -> Labels:
+def read_labels(field: SheetField, limit: int, role: str) -> Labels:
     """Return each cell's index into the sorted names, NaN if it is blank, and those names."""
     column, numbers = field.column, field.numbers
     distinct = len(column.levels if isinstance(column, Text) else np.unique(column.values))
@@ -63,7 +63,7 @@ def renumber(
     return cells, [name for name in names if name not in position]
 
 
-def _too_many(field: Field, count: int, limit: int, role: str) -> InputError:
+def _too_many(field: SheetField, count: int, limit: int, role: str) -> InputError:
     noun = "labels" if role in ("target", "outcome") else "values"
     return InputError(
         f"{field.numbers.sheet.source}: column {quote(field.name)} has {count:,} different {noun}, "

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 from acssm_jax.errors import InputError
 from acssm_jax.tables import limits
 from acssm_jax.tables.columns import checks
-from acssm_jax.tables.columns.fields import Field, disagree, group_means, one_per_series
+from acssm_jax.tables.columns.fields import SheetField, disagree, group_means, one_per_series
 from acssm_jax.tables.columns.labels import is_categorical, read_labels, renumber
 from acssm_jax.tables.report import flag, plural, quote, quote_all
 from acssm_jax.tables.schema import Schema
@@ -17,7 +17,7 @@ Classes = tuple[str, ...] | None
 
 
 def read_target(
-    field: Field, points: Int[np.ndarray, " rows"], size: int, saved: Schema | None
+    field: SheetField, points: Int[np.ndarray, " rows"], size: int, saved: Schema | None
 ) -> tuple[Float[np.ndarray, " size"], Classes]:
     """Return each time point's number or class index, NaN if it has none, and the classes."""
     report = field.numbers.report
@@ -34,7 +34,7 @@ def read_target(
 
 
 def read_outcome(
-    field: Field, series: Int[np.ndarray, " rows"], size: int, saved: Schema | None
+    field: SheetField, series: Int[np.ndarray, " rows"], size: int, saved: Schema | None
 ) -> tuple[Float[np.ndarray, " size"] | None, Classes]:
     """Return each series' number or class index, NaN if it has none, and the classes."""
     report, owner = field.numbers.report, series[field.rows]
@@ -67,7 +67,9 @@ def read_outcome(
     return outcome, classes
 
 
-def _first_reading(field: Field, role: str, owner: np.ndarray | None) -> tuple[np.ndarray, Classes]:
+def _first_reading(
+    field: SheetField, role: str, owner: np.ndarray | None
+) -> tuple[np.ndarray, Classes]:
     kind = getattr(field.numbers.columns, f"{role}_kind")
     if kind == "label" or (kind is None and _looks_like_labels(field, role, owner)):
         return read_labels(field, limits.MAX_CLASSES, role)
@@ -75,7 +77,7 @@ def _first_reading(field: Field, role: str, owner: np.ndarray | None) -> tuple[n
     return field.numbers.measurements(field.column, cure), None
 
 
-def _as_saved(field: Field, classes: Classes, role: str) -> np.ndarray:
+def _as_saved(field: SheetField, classes: Classes, role: str) -> np.ndarray:
     if classes is None:
         return field.numbers.measurements(field.column)
     cells, unseen = renumber(read_labels(field, limits.MAX_CLASSES, role), classes, np.nan)
@@ -86,7 +88,7 @@ def _as_saved(field: Field, classes: Classes, role: str) -> np.ndarray:
     return cells
 
 
-def _looks_like_labels(field: Field, role: str, owner: np.ndarray | None) -> bool:
+def _looks_like_labels(field: SheetField, role: str, owner: np.ndarray | None) -> bool:
     """Text and truth values are labels, and so are a few whole numbers that recur."""
     column, numbers, keyword = field.column, field.numbers, f"{role}_kind"
     if is_categorical(column) or numbers.is_truth(column) or not numbers.is_numeric(column):
@@ -107,7 +109,7 @@ def _looks_like_labels(field: Field, role: str, owner: np.ndarray | None) -> boo
 
 
 def _merge(
-    field: Field,
+    field: SheetField,
     cells: Float[np.ndarray, " cells"],
     points: Int[np.ndarray, " cells"],
     size: int,

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.tables.columns import checks
-from acssm_jax.tables.columns.fields import Fields, disagree
+from acssm_jax.tables.columns.fields import SheetFields, disagree
 from acssm_jax.tables.columns.numbers import NumberReader
 from acssm_jax.tables.formats.cells import Column, Sheet, Text
 from acssm_jax.tables.names import find, fold
@@ -37,7 +37,7 @@ def no_values(rows: int) -> RowValues:
     return RowValues((), np.empty((1, 0), int), np.empty((rows, 0)))
 
 
-def read_values(fields: Fields, saved: Schema | None) -> RowValues:
+def read_values(fields: SheetFields, saved: Schema | None) -> RowValues:
     """Read a model's variables, or else those that the user chose or that hold numbers."""
     observed = _long(fields, saved) if fields.is_long else _wide(fields.numbers, saved)
     if not observed.names:
@@ -100,7 +100,7 @@ def _saved_columns(
     return read
 
 
-def _long(fields: Fields, saved: Schema | None) -> RowValues:
+def _long(fields: SheetFields, saved: Schema | None) -> RowValues:
     sheet, columns, report = fields.sheet, fields.numbers.columns, fields.numbers.report
     found, codes, set_aside = fields.variables, fields.codes, fields.set_aside()
     for column in other_columns(sheet, columns):
@@ -129,7 +129,7 @@ def _long(fields: Fields, saved: Schema | None) -> RowValues:
     return RowValues(names, position[codes][:, None], values[:, None])
 
 
-def _long_values(fields: Fields, wanted: np.ndarray, *, by_default: bool) -> np.ndarray:
+def _long_values(fields: SheetFields, wanted: np.ndarray, *, by_default: bool) -> np.ndarray:
     """Read the rows of the `wanted` variables. Other rows may hold anything, such as labels.
 
     Variables of plain numbers are read at once. Each of the others is read as a column of its own
