@@ -81,7 +81,7 @@ class AggregatingState:
     def settled(self, queries: Table) -> OnlineState[Any]:
         """A copy of the queried series' state, as if no more events were to come."""
         rows = zip(*(self._open[key] for key in queries.keys), strict=True)
-        columns = dict(zip(OpenStep._fields, map(np.array, rows), strict=True))
+        columns: dict[str, Any] = dict(zip(OpenStep._fields, map(np.array, rows), strict=True))
         steps = dataclasses.replace(
             queries,
             offsets=np.arange(queries.num_series + 1),

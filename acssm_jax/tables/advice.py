@@ -39,7 +39,8 @@ def warn_of_absent_zeros(table: Table) -> None:
         return
     try:
         grid = grids.grid_times(table)
-        absent = 1 - len(table.time) / max(np.count_nonzero(~closed_times(table, *grid)), 1)
+        open_steps = int(np.count_nonzero(~closed_times(table, *grid)))
+        absent = 1 - len(table.time) / max(open_steps, 1)
     except InputError:  # one time only, or so sparse that no grid would hold it
         absent = float(len(table.time) > table.num_series)
     if absent >= _FEWEST_ABSENT:

@@ -171,7 +171,7 @@ def _read_later(source: Source, saved: Schema, choices: dict[str, Any], *, queri
     if unknown := [keyword for keyword in choices if keyword not in _KEYWORDS]:
         raise TypeError(f"{quote(unknown[0])} is not one of {quote_all(_KEYWORDS, 20)}.")
     report = Report()
-    given = {keyword: choice for keyword, choice in choices.items() if choice not in (None, [])}
+    given = {keyword: choice for keyword, choice in choices.items() if _is_given(choice)}
     if given.get("aggregate", saved.columns.aggregate) != saved.columns.aggregate:
         raise InputError(
             f"The model was not fitted with --aggregate {given['aggregate']}. "
@@ -183,6 +183,10 @@ def _read_later(source: Source, saved: Schema, choices: dict[str, Any], *, queri
     sheet = open_source(source, columns, saved, report)
     columns = later_roles(sheet, columns, saved, queries=queries)
     return _assemble(sheet, columns, saved, report, queries=queries)
+
+
+def _is_given(choice: Any) -> bool:
+    return choice is not None and not (isinstance(choice, list) and not choice)
 
 
 def _assemble(

@@ -173,3 +173,10 @@ def test_a_series_that_begins_in_an_unfinished_step_is_left_out_with_a_note(read
     assert table.report.notes()[1] == "Left out 1 series with no earlier step."
     with pytest.raises(InputError, match="Nothing is left without the last step, 2024-01-02"):
         read_against(later[1:].assign(units=1), schema)
+
+
+def test_an_event_in_a_repeated_hour_counts_for_its_day(read):
+    log = "t,x\n2024-10-26 23:00,1\n2024-10-27 02:30,2\n2024-10-27 23:00,3\n"
+    table = read(log, aggregate="sum", every="1d", time_zone="Europe/Oslo")
+    assert table.values[:, 0].tolist() == [1, 5]
+    assert "came twice" in table.report.notes()[0]

@@ -244,6 +244,8 @@ class TimeReader:
                 zone,
                 self.groups[rows],
                 lambda row, problem: self._error(int(rows[row]), problem),
+                # Events have no order to go by, and an hour seldom moves one to another step.
+                self.report.warn if self.columns.aggregate else None,
             )
         if stamps.offset is not None:
             if len(rows) and not zone:

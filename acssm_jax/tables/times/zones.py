@@ -83,8 +83,12 @@ def from_wall(
     zone: str,
     groups: Int[np.ndarray, " rows"],
     error: Callable[[int, str], InputError],
+    warn: Callable[[str], None] | None = None,
 ) -> Microseconds:
-    """Return the instants of local times. The order of a group's rows settles a repeated hour."""
+    """Return the instants of local times. The order of a group's rows settles a repeated hour.
+
+    Where it cannot, that is an `error`, or with `warn` the first pass is taken.
+    """
     earlier, later = both_readings(wall, zone)
     cure = "Write the times with their offsets from UTC, or leave out --time-zone."
     if (skipped := to_wall(earlier, zone) != wall).any():
@@ -100,7 +104,11 @@ def from_wall(
         rows = night.to_numpy()[:: -1 if backwards[group] else 1]
         (turns,) = np.nonzero(np.diff(wall[rows]) <= 0)
         if len(turns) != 1:
-            raise error(int(rows[0]), f"came twice in {zone}, as the clocks went back. {cure}")
+            problem = f"came twice in {zone}, as the clocks went back."
+            if warn is None:
+                raise error(int(rows[0]), f"{problem} {cure}")
+            warn(f"Some times {problem} They were read as the first of the two.")
+            continue
         second_pass = rows[turns[0] + 1 :]
         earlier[second_pass] = later[second_pass]
     return earlier
