@@ -172,7 +172,8 @@ def _unfinished_step(schema: Schema, last: float) -> float | None:
 def aggregated(events: Table, last: float) -> Table:
     """Return one row for each step that is over by the time `last`, and report one that is not."""
     steps = to_steps(events)
-    if events.schema.columns.aggregate == "sum" and (blank := np.isnan(events.values)).any():
+    blank = np.isnan(events.values) & (events.time <= last)[:, None]
+    if events.schema.columns.aggregate == "sum" and blank.any():
         rows = steps.find_rows(events.series, steps_at(events.schema, events.time).label)
         events.report.blanks_in_sums += int(np.count_nonzero(steps.counts[rows][blank]))
     table = complete_steps(steps, last)
