@@ -9,6 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from acssm_jax.core.meshes import split_alike
+
 _PER_STEP = ("control", "potentials.mean", "potentials.precision")
 _PER_SERIES = ("initial.mean", "initial.var")
 _MEANS = ("control", "initial.mean", "potentials.mean")
@@ -29,6 +31,7 @@ def prepare(arguments: Mapping[str, ArrayLike]) -> tuple[Layout, list[Array]]:
     """Return the layout of the results, and the arguments, in order, ready to broadcast to it.
 
     Each comes back with the results' rank, in float32 or wider. If one is complex, all means are.
+    On an explicit mesh they come back with one split.
     """
     arrays = {name: jnp.asarray(value) for name, value in arguments.items()}
     shape = _result_shape({name: array.shape for name, array in arrays.items()})
@@ -48,7 +51,7 @@ def prepare(arguments: Mapping[str, ArrayLike]) -> tuple[Layout, list[Array]]:
         elif name in _PER_SERIES and array.ndim:
             array = array[..., None, :]
         prepared.append(lift(array, len(shape)))
-    return Layout(shape, jnp.finfo(common).dtype), prepared
+    return Layout(shape, jnp.finfo(common).dtype), split_alike(prepared)
 
 
 def lift(array: Array, rank: int) -> Array:
@@ -76,7 +79,7 @@ def _result_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
             if shape[-2:] != (length, dim):
                 raise mismatch(name, f"have shape {(*batch, length, dim)}, or be a scalar")
             try:
-                batch = list(np.broadcast_shapes(tuple(batch), shape[:-2]))
+                batch = list(jnp.broadcast_shapes(tuple(batch), shape[:-2]))
             except ValueError:
                 raise mismatch(name, f"have shape {(*batch, length, dim)}") from None
 

@@ -24,14 +24,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Num, PRNGKeyArray, Real
 
 from acssm_jax.core.arguments import lift
-from acssm_jax.core.moments import Moments, Transition, squared_norm, transition
+from acssm_jax.core.moments import Moments, Transition, num_parts, squared_norm, transition
+from acssm_jax.core.paths import draw
 from acssm_jax.core.posterior import (
     Information,
     Posterior,
-    draw,
     information_ahead,
     log_potential,
-    num_parts,
     pull_back,
     tilt,
 )

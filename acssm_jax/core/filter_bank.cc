@@ -8,12 +8,6 @@
 #include <new>
 #include <vector>
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__)
-#define FOR_EACH_CPU __attribute__((target_clones("arch=x86-64-v3", "default"), flatten))
-#else
-#define FOR_EACH_CPU
-#endif
-
 namespace {
 
 using Index = std::int64_t;
@@ -268,7 +262,17 @@ class Group {
   Transitions transitions_;
 };
 
-FOR_EACH_CPU void run_group(Group& group) { group.run(); }
+#if defined(__x86_64__)
+// `flatten` compiles all that this calls for the same instructions.
+__attribute__((target("avx2,fma"), flatten)) void run_with_avx2(Group& group) { group.run(); }
+#endif
+
+void run_group(Group& group) {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return run_with_avx2(group);
+#endif
+  group.run();
+}
 
 }  // namespace
 

@@ -25,8 +25,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Num, Real
 
 from acssm_jax.core.arguments import lift, prepare
+from acssm_jax.core.meshes import on_blocks
 from acssm_jax.core.native import sweeps
 from acssm_jax.core.native.parts import Named
+from acssm_jax.core.pallas import scans as pallas
 from acssm_jax.core.recurrence import (
     Coefficients,
     Gain,
@@ -34,7 +36,7 @@ from acssm_jax.core.recurrence import (
     accumulate,
     affine_scan,
     check_method,
-    is_native,
+    chosen_kernel,
     push,
 )
 
@@ -57,6 +59,9 @@ class Moments(NamedTuple):
 
     mean: Inexact[Array, "*shape"]
     var: Float[Array, "*shape"]
+
+
+jax.export.register_namedtuple_serialization(Moments, serialized_name="acssm_jax.Moments")
 
 
 class Transition(NamedTuple):
@@ -92,8 +97,11 @@ def transition(
         jnp.asarray(array) for array in (jnp.asarray(dt)[..., None], decay, control, diffusion)
     ]
     rank = max(array.ndim for array in arrays)
-    dt, decay, control, diffusion = (lift(array, rank) for array in arrays)
+    step = _transition(*(lift(array, rank) for array in arrays))
+    return Transition(*jnp.broadcast_arrays(*step))
 
+
+def _transition(dt: Array, decay: Array, control: Array, diffusion: Array) -> Transition:
     exponent = decay * dt
     multiplier = jnp.exp(-exponent)
     span = dt * _phi(exponent)
@@ -101,7 +109,7 @@ def transition(
         noise_span = dt * _phi(2 * decay.real * dt)
     else:
         noise_span = span * (1 + multiplier) / 2  # phi(2 x) = phi(x) (1 + exp(-x)) / 2
-    return Transition(*jnp.broadcast_arrays(multiplier, control * span, diffusion**2 * noise_span))
+    return Transition(multiplier, control * span, diffusion**2 * noise_span)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -122,9 +130,10 @@ def moments_scan(
         control: `(..., T, d)`, or a scalar.
         initial: the law before the first step, `(..., d)` or `(d,)`.
         diffusion: broadcasts to `(..., T, d)`.
-        method: `"native"` for the compiled CPU kernel, `"sequential"` for a loop in JAX, or
-            `"associative"` for a parallel scan. `"auto"` is native on a CPU, or sequential if the
-            kernels are not built, and associative on a GPU or TPU.
+        method: `"native"` for the compiled CPU kernel, `"sequential"` for a loop in JAX,
+            `"associative"` for a parallel scan, or `"pallas"` for a kernel that compiles for a TPU
+            or an NVIDIA GPU and is interpreted on a CPU. `"auto"` is native on a CPU, or sequential
+            if the kernels are not built, and associative on a GPU or TPU.
 
     Returns:
         Moments of shape `(..., T, d)`. The last row is the `initial` of the steps that follow.
@@ -154,11 +163,13 @@ def moments_scan(
             "initial.var": initial[1],
         }
     )
-    prior = {"dt": dt, "decay": decay, "control": control, "diffusion": diffusion}
-    if is_native(method, layout.shape, *prior.values(), mean, var):
-        found = sweeps.run(_KERNEL, **prior, initial=(mean, var))
-    else:
-        found = _plain_moments(**prior, initial=(mean, var), method=method)
+    given = {"dt": dt, "decay": decay, "control": control, "diffusion": diffusion}
+    compute = {
+        "native": partial(sweeps.run, _KERNEL),
+        "pallas": _pallas_moments,
+        None: partial(_plain_moments, method=method),
+    }[chosen_kernel(method, layout.shape)]
+    found = on_blocks(lambda named: compute(**named), given | {"initial": (mean, var)})
     return Moments(*map(layout.restore, found["filtered"]))
 
 
@@ -170,10 +181,10 @@ def _plain_moments(
     initial: tuple[Array, Array],
     method: Method = "auto",
 ) -> Named:
-    """The kernel's twin. With no potentials, the moments are the filtered ones."""
+    """The reference implementation. With no potentials, the moments are the filtered ones."""
     shape = jnp.broadcast_shapes(*(x.shape for x in (dt, decay, control, diffusion, *initial)))
     start = Moments(*(as_start(x, shape) for x in initial))
-    if not shape[-2]:
+    if shape[-2] == 0:
         return {"filtered": Moments(*(x[..., :0, :] for x in start))}
     coefficients = dt[..., 0], decay, jnp.broadcast_to(control, shape), diffusion
     return {"filtered": _sweep(method, coefficients, start)[1]}
@@ -183,6 +194,30 @@ def _plain_moments(
 _KERNEL = sweeps.kernel(
     _plain_moments, (("d_control", "d_filtered.first"), ("d_decay", "d_filtered.second"))
 )
+
+
+def _pallas_moments(initial: tuple[Array, Array], **coefficients: Array) -> Named:
+    return pallas.scan(_advance, initial, step_rows(**coefficients))
+
+
+def _advance(law: tuple[Array, Array], row: Named) -> tuple[Moments, Named]:
+    after = step_of(row).apply(Moments(*law))
+    return after, {"filtered": after}
+
+
+def step_rows(dt: Array, decay: Array, control: Array, diffusion: Array) -> Named:
+    """Return the rows from which `step_of` finds each step's law, inside a Pallas kernel."""
+    if jnp.iscomplexobj(control):
+        # A kernel can add and multiply complex numbers, but has no exponential of one.
+        return _transition(dt, decay, control, diffusion)._asdict()
+    return {"dt": dt, "decay": decay, "control": control, "diffusion": diffusion}
+
+
+def step_of(row: Named) -> Transition:
+    """Return the law of one step of `step_rows`."""
+    if "multiplier" in row:
+        return Transition(row["multiplier"], row["offset"], row["noise"])
+    return _transition(row["dt"], row["decay"], row["control"], row["diffusion"])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -224,6 +259,11 @@ def as_start(value: Array, shape: tuple[int, ...]) -> Array:
 def squared_norm(value: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return `abs(value)**2`, which unlike `abs` is smooth at zero."""
     return value.real**2 + value.imag**2 if jnp.iscomplexobj(value) else value**2
+
+
+def num_parts(state: Array) -> int:
+    """Return how many real numbers make one coordinate."""
+    return 2 if jnp.iscomplexobj(state) else 1
 
 
 def _near_zero(

@@ -19,6 +19,7 @@ References:
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -28,11 +29,23 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Num, PRNGKeyArray, Real
 
 from acssm_jax.core.arguments import prepare
-from acssm_jax.core.moments import Moments, Transition, as_start, squared_norm, transition
+from acssm_jax.core.meshes import on_blocks
+from acssm_jax.core.moments import (
+    Moments,
+    Transition,
+    as_start,
+    num_parts,
+    squared_norm,
+    step_of,
+    step_rows,
+    transition,
+)
 from acssm_jax.core.native import sweeps
 from acssm_jax.core.native.parts import Named
-from acssm_jax.core.recurrence import Method, check_method, is_native, linear_recurrence
-from acssm_jax.core.riccati import riccati_recurrence, shrink
+from acssm_jax.core.pallas import scans as pallas
+from acssm_jax.core.paths import draw_paths
+from acssm_jax.core.recurrence import Method, check_method, chosen_kernel, linear_recurrence
+from acssm_jax.core.riccati import kept_share, riccati_recurrence, shrink
 
 
 class Potentials(NamedTuple):
@@ -101,6 +114,11 @@ class Posterior(NamedTuple):
     potentials: Potentials
 
 
+for _type in (Potentials, Information, Prior, Posterior):
+    _name = f"acssm_jax.{_type.__name__}"
+    jax.export.register_namedtuple_serialization(_type, serialized_name=_name)
+
+
 @partial(jax.jit, static_argnames="method")
 def condition(
     dt: Real[ArrayLike, "..."],
@@ -156,18 +174,27 @@ def condition(
             "potentials.precision": potentials[1],
         }
     )
-    initial = Moments(as_start(mean, layout.shape), as_start(var, layout.shape))
-    prior = Prior(dt, decay, control, diffusion, initial)
-    given: Named = prior._asdict() | {"initial": (mean, var), "potentials": (target, precision)}
-    if is_native(method, layout.shape, *jax.tree.leaves(given)):
-        found = sweeps.run(_KERNEL, **given)
-    else:
-        found = _plain_sweeps(**given, method=method)
+    prior = Prior(dt, decay, control, diffusion, Moments(mean, var))
+    solve = partial(_solve, kernel=chosen_kernel(method, layout.shape), method=method)
+    found = on_blocks(solve, prior, Potentials(target, precision))
 
     filtered, smoothed = (Moments(*map(layout.restore, found[x])) for x in ("filtered", "smoothed"))
     log_evidence = layout.restore(found["evidence"].sum((-2, -1)))
-    future, potentials = Information(*found["future"]), _masked(target, precision, layout.shape)
-    return Posterior(filtered, smoothed, log_evidence, future, prior, potentials)
+    future, prior = Information(*found["future"]), prior._replace(initial=found["initial"])
+    return Posterior(filtered, smoothed, log_evidence, future, prior, found["potentials"])
+
+
+def _solve(prior: Prior, potentials: Potentials, kernel: str | None, method: Method) -> Named:
+    """Return the sweeps' results, beside the initial law and the potentials at their full size."""
+    compute: Callable[..., Named] = {
+        "native": partial(sweeps.run, _KERNEL),
+        "pallas": _pallas_sweeps,
+        None: partial(_plain_sweeps, method=method),
+    }[kernel]
+    found = compute(**prior._asdict(), potentials=potentials)
+    shape = found["filtered"][0].shape
+    initial = Moments(*(as_start(x, shape) for x in prior.initial))
+    return {**found, "initial": initial, "potentials": _masked(*potentials, shape)}
 
 
 def _masked(target: Array, precision: Array, shape: tuple[int, ...]) -> Potentials:
@@ -185,7 +212,7 @@ def _plain_sweeps(
     potentials: tuple[Array, Array],
     method: Method = "auto",
 ) -> Named:
-    """The kernel's twin. Its `evidence` is each coordinate's own, as one row."""
+    """The reference implementation. Its `evidence` is each coordinate's own, as one row."""
     arrays = dt, decay, control, diffusion, *initial, *potentials
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     initial = Moments(*(as_start(x, shape) for x in initial))
@@ -195,14 +222,36 @@ def _plain_sweeps(
     predicted = _forward_sweep(step, initial, potentials, method)
     future = _backward_sweep(step, potentials, method)
     filtered = tilt(predicted, as_information(potentials))
-    # Each potential, given the earlier ones, is Gaussian around the prediction.
-    surprise = Potentials(potentials.mean, shrink(potentials.precision, predicted.var))
-    evidence = log_potential(surprise, predicted.mean).sum(-2, keepdims=True)
+    evidence = _log_surprise(predicted, potentials).sum(-2, keepdims=True)
     smoothed = tilt(filtered, future)
     return {"filtered": filtered, "smoothed": smoothed, "future": future, "evidence": evidence}
 
 
 _KERNEL = sweeps.kernel(_plain_sweeps)
+
+
+def _pallas_sweeps(
+    initial: tuple[Array, Array], potentials: tuple[Array, Array], **coefficients: Array
+) -> Named:
+    shape = jnp.broadcast_shapes(*(x.shape for x in potentials))
+    rows = {**step_rows(**coefficients), "potentials": _masked(*potentials, shape)}
+    forward = pallas.scan(_filter_step, initial, rows)
+    flat = jax.tree.map(jnp.zeros_like, initial)
+    rows["filtered"] = forward["filtered"]
+    backward = pallas.scan(_smoother_step, flat, rows, reverse=True)
+    return {**forward, **backward, "evidence": forward["evidence"].sum(-2, keepdims=True)}
+
+
+def _filter_step(law: tuple[Array, Array], row: Named) -> tuple[Moments, Named]:
+    predicted, potentials = step_of(row).apply(Moments(*law)), Potentials(*row["potentials"])
+    filtered = tilt(predicted, as_information(potentials))
+    return filtered, {"filtered": filtered, "evidence": _log_surprise(predicted, potentials)}
+
+
+def _smoother_step(later: tuple[Array, Array], row: Named) -> tuple[Information, Named]:
+    future = Information(*later)
+    earlier = pull_back(step_of(row), information_ahead(future, Potentials(*row["potentials"])))
+    return earlier, {"future": future, "smoothed": tilt(Moments(*row["filtered"]), future)}
 
 
 @partial(jax.jit, static_argnames=("num_samples", "method"))
@@ -215,10 +264,11 @@ def sample_paths(
     step of the prior, tilted by all potentials still ahead. With none, these are prior paths.
 
     Args:
-        key: the source of the paths' noise.
+        key: the source of the paths' noise. It gives the same paths by every method, on any mesh.
         posterior: what `condition` returned, for arguments of shape `(..., T, d)`.
         num_samples: how many paths to draw.
-        method: as for `moments_scan`. Paths have no kernel, so `"native"` runs as `"auto"`.
+        method: as for `moments_scan`, but `"pallas"` runs as `"associative"` on an accelerator.
+            The native kernel draws in float32 from JAX's default generator, and else a loop does.
 
     Returns:
         The state after each step, of shape `(num_samples, ..., T, d)`.
@@ -235,47 +285,39 @@ def sample_paths(
         (10000, 1, 1) 1.0 0.5
     """
     check_method(method)
-    shape = posterior.future.pull.shape
-    step = posterior.prior.steps(shape)
-    ahead = information_ahead(posterior.future, posterior.potentials)
-
-    # Taking the first step from the initial law as a whole leaves no starting point to draw.
-    first = jnp.broadcast_to(jnp.arange(shape[-2])[:, None] == 0, shape)
-    entry = step.apply(posterior.prior.initial)
-    fresh = Moments(
-        jnp.where(first, entry.mean, step.offset), jnp.where(first, entry.var, step.noise)
-    )
-    multiplier = (step.multiplier / (1 + fresh.var * ahead.precision))[None]
-    offset = draw(key, tilt(fresh, ahead), num_samples)
-
-    start = as_start(jnp.zeros((), offset.dtype), offset.shape)
-    paths = multiplier * linear_recurrence(multiplier, offset, start, method=method) + offset
+    arrays = posterior.prior, posterior.future, posterior.potentials
+    paths = draw_paths(key, _tilted_steps, arrays, posterior.future.pull, num_samples, method)
     return paths.astype(posterior.smoothed.mean.dtype)
 
 
-def draw(key: PRNGKeyArray, law: Moments, num_samples: int) -> Inexact[Array, "samples *shape"]:
-    """Draw every entry on its own. The gradient stays finite where a variance is 0."""
-    certain = law.var == 0
-    # JAX's complex normal splits a variance of 1 between its two parts.
-    var = num_parts(law.mean) * jnp.where(certain, 1, law.var)
-    std = jnp.where(certain, 0, jnp.sqrt(var))
-    noise = jax.random.normal(key, (num_samples, *law.mean.shape), law.mean.dtype)
-    return law.mean[None] + std[None] * noise
+def _tilted_steps(arrays: tuple[Prior, Information, Potentials]) -> tuple[Array, Moments]:
+    """Return what each step of the posterior multiplies the state by, and the law that it adds."""
+    prior, future, potentials = arrays
+    shape = future.pull.shape
+    step, ahead = prior.steps(shape), information_ahead(future, potentials)
+
+    # Taking the first step from the initial law as a whole leaves no starting point to draw.
+    first = jnp.broadcast_to(jnp.arange(shape[-2])[:, None] == 0, shape)
+    entry = step.apply(prior.initial)
+    fresh = Moments(
+        jnp.where(first, entry.mean, step.offset), jnp.where(first, entry.var, step.noise)
+    )
+    return step.multiplier * kept_share(fresh.var, ahead.precision), tilt(fresh, ahead)
 
 
 def tilt(law: Moments, likelihood: Information) -> Moments:
     """Return `law` times `likelihood`, normalised: Bayes' rule."""
     var = shrink(law.var, likelihood.precision)
-    kept = 1 / (1 + law.var * likelihood.precision)
+    kept = kept_share(law.var, likelihood.precision)
     return Moments(kept * law.mean + var * likelihood.pull, var)
 
 
 def pull_back(step: Transition, likelihood: Information) -> Information:
     """Return what a likelihood of the state after `step` says about the state before it."""
-    kept = 1 / (1 + step.noise * likelihood.precision)
+    kept = kept_share(step.noise, likelihood.precision)
     pull = kept * (likelihood.pull - likelihood.precision * step.offset)
     precision = shrink(likelihood.precision, step.noise)
-    return Information(jnp.conj(step.multiplier) * pull, step.retention * precision)
+    return Information(step.multiplier.conj() * pull, step.retention * precision)
 
 
 def as_information(potentials: Potentials) -> Information:
@@ -285,7 +327,8 @@ def as_information(potentials: Potentials) -> Information:
 
 def information_ahead(future: Information, potentials: Potentials) -> Information:
     """Return what a row's own potential and all later ones say about its state."""
-    return jax.tree.map(jnp.add, future, as_information(potentials))
+    own = as_information(potentials)
+    return Information(future.pull + own.pull, future.precision + own.precision)
 
 
 def log_potential(potentials: Potentials, state: Array) -> Array:
@@ -295,9 +338,10 @@ def log_potential(potentials: Potentials, state: Array) -> Array:
     return (num_parts(state) * jnp.log(normaliser) - misfit) / 2
 
 
-def num_parts(state: Array) -> int:
-    """Return how many real numbers make one coordinate."""
-    return 2 if jnp.iscomplexobj(state) else 1
+def _log_surprise(predicted: Moments, potentials: Potentials) -> Array:
+    """Return each potential's log density given the earlier ones, which predict its state."""
+    surprise = Potentials(potentials.mean, shrink(potentials.precision, predicted.var))
+    return log_potential(surprise, predicted.mean)
 
 
 def _forward_sweep(
@@ -306,7 +350,7 @@ def _forward_sweep(
     """Return the law of each state given the potentials of earlier rows."""
     precision = potentials.precision
     var = riccati_recurrence(step.retention, step.noise, precision, initial.var, False, method)
-    kept = 1 / (1 + (step.retention * var + step.noise) * precision)
+    kept = kept_share(step.retention * var + step.noise, precision)
     from_zero = step.apply(Moments(jnp.zeros_like(step.offset), var))
     offset = tilt(from_zero, as_information(potentials)).mean
     mean = linear_recurrence(kept * step.multiplier, offset, initial.mean, method=method)
@@ -320,7 +364,7 @@ def _backward_sweep(step: Transition, potentials: Potentials, method: Method) ->
         step.retention, step.noise, potentials.precision, flat, True, method
     )
     ahead = Information(potentials.precision * potentials.mean, future + potentials.precision)
-    multiplier = jnp.conj(step.multiplier) / (1 + step.noise * ahead.precision)
+    multiplier = step.multiplier.conj() * kept_share(step.noise, ahead.precision)
     offset = pull_back(step, ahead).pull
     pull = linear_recurrence(
         multiplier, offset, flat.astype(offset.dtype), reverse=True, method=method

@@ -9,6 +9,8 @@ no caller, nor the adjoint, ever has to shift an array along time.
 
 References:
     Blelloch (1990). Prefix sums and their applications. Report CMU-CS-90-190.
+
+    Hillis and Steele (1986). Data parallel algorithms. Communications of the ACM 29.
 """
 
 from collections.abc import Callable
@@ -18,22 +20,17 @@ from typing import Literal, TypeVar, get_args
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Inexact
 
 from acssm_jax.core import native
+from acssm_jax.core.loop import Rows, State, loop
+from acssm_jax.core.meshes import TIME_AXIS
 from acssm_jax.core.native import primitives
 
-Method = Literal["auto", "associative", "sequential", "native"]
-State = Inexact[Array, "*batch 1 dim"]
-Rows = Inexact[Array, "*batch time dim"]
+Method = Literal["auto", "associative", "sequential", "native", "pallas"]
 Coefficients = tuple[Array, ...]
 Gain = Callable[[Array], Array]
 T = TypeVar("T")
-
-TIME_AXIS = -2
-# Up to this many numbers in a row, a loop in JAX is compiled as one function.
-NARROW = 2048
 
 
 def linear_recurrence(
@@ -62,9 +59,9 @@ def linear_recurrence(
         return jnp.where(index == spare, row, rows)
 
     def run(offset: Rows, start: State, reverse: bool) -> tuple[State, Rows]:
-        prefixes = partial(_affine_prefixes, reverse=reverse)
+        all_steps = partial(_affine_prefixes, reverse=reverse)
         coefficients = multiplier, offset
-        return scan(_affine_step, prefixes, coefficients, start, reverse=reverse, method=method)
+        return scan(_affine_step, all_steps, coefficients, start, reverse=reverse, method=method)
 
     def inputs_of(before: Rows) -> Rows:
         start, after = push(before, jnp.zeros_like(before[..., :1, :]), reverse=not reverse)
@@ -113,7 +110,7 @@ def accumulate(multiplier: Rows, inputs: Rows, *, gain: Gain, method: Method) ->
         def step(state: Array, multiplier: Array, cotangent: Array) -> tuple[Array, Array]:
             return gain(multiplier) * (state + cotangent), state + cotangent
 
-        return _loop(step, (multiplier, cotangent), zero(cotangent), reverse=True)[1]
+        return loop(step, (multiplier, cotangent), zero(cotangent), reverse=True)[1]
 
     def associative(multiplier: Rows, cotangent: Rows) -> Rows:
         following = gain(push(multiplier, zero(multiplier), reverse=True)[1])
@@ -141,7 +138,7 @@ def scan(
     """
 
     def sequential(start: State, *coefficients: Array) -> tuple[State, Rows]:
-        return _loop(lambda x, *row: (step(x, *row), x), coefficients, start, reverse=reverse)
+        return loop(lambda x, *row: (step(x, *row), x), coefficients, start, reverse=reverse)
 
     def associative(start: State, *coefficients: Array) -> tuple[State, Rows]:
         return push(all_steps(start, *coefficients), start, reverse=reverse)
@@ -154,15 +151,17 @@ def check_method(method: str) -> None:
     if method not in get_args(Method):
         raise ValueError(f"method is {method!r}, but must be one of {get_args(Method)}")
     if method == "native" and not primitives.is_available():
-        cause = "plain JAX: this JAX refuses the kernels" if native.library() else native.describe()
+        cause = primitives.REFUSED if native.library() else native.describe()
         raise ValueError(f"method is 'native', but this is {cause}. Or use method='auto'.")
 
 
-def is_native(method: Method, shape: tuple[int, ...], *arrays: Array) -> bool:
-    """Whether to hand `arrays`, whose results have `shape`, to the compiled kernel."""
+def chosen_kernel(method: Method, shape: tuple[int, ...]) -> Literal["native", "pallas"] | None:
+    """Return the kernel that computes results of `shape`, or None for plain JAX."""
     if not all(isinstance(size, int) and size > 0 for size in shape):
-        return False
-    return method == "native" or (method == "auto" and primitives.is_preferred(*arrays))
+        return None
+    if method == "native" or (method == "auto" and primitives.is_preferred()):
+        return "native"
+    return "pallas" if method == "pallas" else None
 
 
 def _by_method(
@@ -186,48 +185,30 @@ def _affine_prefixes(
     def compose(first: Coefficients, second: Coefficients) -> Coefficients:
         return second[0] * first[0], _affine_step(first[1], *second)
 
-    axis = offset.ndim + TIME_AXIS
-    return _affine_step(start, *lax.associative_scan(compose, (multiplier, offset), reverse, axis))
+    return _affine_step(start, *prefixes(compose, (multiplier, offset), reverse))
 
 
-def _loop(
-    step: Callable[..., tuple[Array, Array]],
-    coefficients: Coefficients,
-    start: State,
-    *,
-    reverse: bool,
-) -> tuple[State, Rows]:
-    """Scan along the time axis where it lies: `lax.scan` would first transpose every array."""
-    shape = coefficients[0].shape
-    length, axis = shape[TIME_AXIS], len(shape) + TIME_AXIS
+def prefixes(
+    compose: Callable[[Coefficients, Coefficients], Coefficients], maps: Coefficients, reverse: bool
+) -> Coefficients:
+    """Return each row's map composed with those of all rows before it, in parallel over time."""
+    length, axis = maps[0].shape[TIME_AXIS], maps[0].ndim + TIME_AXIS
+    if isinstance(length, int):
+        return lax.associative_scan(compose, maps, reverse, axis)
 
-    @jax.jit
-    def loop(start: State, *coefficients: Array) -> tuple[State, Rows]:
-        def body(count: Array, carry: tuple[State, Rows]) -> tuple[State, Rows]:
-            state, rows = carry
-            index = length - 1 - count if reverse else count
-            row = [
-                lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
-                for array in coefficients
-            ]
-            after, output = step(state, *row)
-            return after, lax.dynamic_update_slice_in_dim(
-                rows, output, index, axis, allow_negative_indices=False
-            )
+    # That needs to know the length. For a symbolic one, each round doubles the rows that every map
+    # covers (Hillis and Steele, 1986), which costs a factor of log T more work.
+    row = lax.broadcasted_iota(jnp.int32, maps[0].shape, axis)
+    behind = length - 1 - row if reverse else row
 
-        # Every row is overwritten. Outside a whole loop, XLA would allocate zeros at the program's
-        # start, but a copy only when it is needed.
-        filler = 0 if start.size <= NARROW else coefficients[-1]
-        return lax.fori_loop(0, length, body, (start, jnp.full_like(start, filler, shape=shape)))
+    def double(carry: tuple[Array, Coefficients]) -> tuple[Array, Coefficients]:
+        reach, maps = carry
+        earlier = tuple(jnp.roll(x, -reach if reverse else reach, axis) for x in maps)
+        return 2 * reach, jax.tree.map(
+            partial(jnp.where, behind >= reach), compose(earlier, maps), maps
+        )
 
-    if start.size > NARROW:
-        return loop(start, *coefficients)
-    # XLA on a CPU dispatches each operation of each step, which costs more than a narrow step's
-    # arithmetic. This hint has it compile the whole loop as one function; others ignore it.
-    # The barrier keeps constants out of that function, where a large one would abort the compiler.
-    start, coefficients = lax.optimization_barrier((start, coefficients))
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return loop(start, *coefficients)
+    return lax.while_loop(lambda carry: carry[0] < length, double, (jnp.int32(1), maps))[1]
 
 
 def push(rows: Rows, row: State, *, reverse: bool = False) -> tuple[State, Rows]:

@@ -18,10 +18,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from acssm_jax.core.recurrence import TIME_AXIS, Coefficients, Method, linear_recurrence, scan
+from acssm_jax.core.meshes import TIME_AXIS
+from acssm_jax.core.recurrence import Coefficients, Method, linear_recurrence, prefixes, scan
 
 Rows = Float[Array, "*batch time dim"]
 
@@ -36,9 +36,23 @@ def shrink(value: Array, dual: Array) -> Array:
 def _shrink_jvp(primals: Coefficients, tangents: Coefficients) -> tuple[Array, Array]:
     # The quotient rule would subtract two nearly equal terms where value * dual is large.
     (value, dual), (value_dot, dual_dot) = primals, tangents
-    kept = 1 / (1 + value * dual)
-    shrunk = value * kept
-    return shrunk, kept**2 * value_dot - shrunk**2 * dual_dot
+    kept, shrunk = kept_share(value, dual), shrink(value, dual)
+    return shrunk, kept * (kept * value_dot) - shrunk * (shrunk * dual_dot)
+
+
+@jax.custom_jvp
+def kept_share(value: Array, dual: Array) -> Array:
+    """Return `1 / (1 + value * dual)`: the share of `value` that `shrink` keeps."""
+    return 1 / (1 + value * dual)
+
+
+@kept_share.defjvp
+def _kept_share_jvp(primals: Coefficients, tangents: Coefficients) -> tuple[Array, Array]:
+    # Neither rule squares the share. At a precision of 1e20 its square is 0 in float32, and yet it
+    # would meet two factors as large as that precision.
+    (value, dual), (value_dot, dual_dot) = primals, tangents
+    kept = kept_share(value, dual)
+    return kept, -kept * (shrink(dual, value) * value_dot + shrink(value, dual) * dual_dot)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(4, 5))
@@ -87,8 +101,7 @@ def _prefixes(start: Array, retention: Rows, noise: Rows, precision: Rows, rever
     floor, slope, bend = noise * kept, retention * kept**2, retention * precision * kept
     if reverse:
         floor, bend = bend, floor
-    axis = noise.ndim + TIME_AXIS
-    floor, slope, bend = lax.associative_scan(_compose, (floor, slope, bend), reverse, axis)
+    floor, slope, bend = prefixes(_compose, (floor, slope, bend), reverse)
     return floor + slope * shrink(start, bend)
 
 

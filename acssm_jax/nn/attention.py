@@ -1,7 +1,6 @@
 """One-head masked attention, with memory linear in the length."""
 
 import functools
-from collections.abc import Callable
 
 import flax.linen as nn
 import jax
@@ -43,72 +42,30 @@ def _joined(blocks: Float[Array, "batch block query width"], length: int) -> Row
     return blocks.reshape(len(blocks), -1, blocks.shape[-1])[:, :length]
 
 
-def _scores(block: Array, query: Array, key_t: Array, present: Array, causal: bool) -> Array:
-    allowed = present[None]
-    if causal:
-        position = block * len(query) + jnp.arange(len(query))
-        allowed = allowed & (position[:, None] >= jnp.arange(len(present))[None])
-    return jnp.where(allowed, query @ key_t, MASKED)
-
-
-# Both passes take their transposes ready made: a product with one inside is several times slower.
-def _forward(causal: bool, series: tuple[Array, ...]) -> tuple[Array, Array]:
-    queries, key_t, value, present = series
-
-    def attend(item: tuple[Array, Array]) -> tuple[Array, Array]:
-        scores = _scores(*item, key_t, present, causal)
-        top = scores.max(axis=1, keepdims=True)
-        weights = jnp.exp(scores - top)
-        total = weights.sum(axis=1, keepdims=True)
-        return weights @ value / total, top + jnp.log(total)
-
-    return jax.lax.map(attend, (jnp.arange(len(queries)), queries))
-
-
-def _backward(causal: bool, series: tuple) -> tuple[tuple[Array, Array], Array]:
-    key, key_t, value_t, present, blocks = series
-
-    def attend(
-        sums: tuple[Array, Array], item: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], Array]:
-        block, query, query_t, d_output, d_output_t, expected, log_total = item
-        weights = jnp.exp(_scores(block, query, key_t, present, causal) - log_total)
-        d_scores = weights * (d_output @ value_t - expected)
-        return (sums[0] + query_t @ d_scores, sums[1] + d_output_t @ weights), d_scores @ key
-
-    zeros = jnp.zeros_like(key_t), jnp.zeros_like(value_t)
-    return jax.lax.scan(attend, zeros, (jnp.arange(len(blocks[0])), *blocks))
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
 def blockwise_attention(
     query: Rows, key: Rows, value: Rows, present: Present, causal: bool
 ) -> Rows:
     """`plain_attention`, one block of one series at a time. The backward pass stores no scores."""
-    return _blockwise_forward(query, key, value, present, causal)[0]
 
+    def attend_series(series: tuple[Array, ...]) -> Array:
+        queries, key_t, value, present = series
 
-def _blockwise_forward(
-    query: Rows, key: Rows, value: Rows, present: Present, causal: bool
-) -> tuple[Rows, tuple[Array, ...]]:
-    queries = _blocks(query * query.shape[-1] ** -0.5)
-    inputs = (queries, key.mT, value, present)
-    outputs, log_total = jax.lax.map(functools.partial(_forward, causal), inputs)
-    return _joined(outputs, query.shape[1]), (queries, key, value, present, outputs, log_total)
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def attend(item: tuple[Array, Array]) -> Array:
+            block, query = item
+            allowed = present[None]
+            if causal:
+                position = block * len(query) + jnp.arange(len(query))
+                allowed = allowed & (position[:, None] >= jnp.arange(len(present))[None])
+            scores = jnp.where(allowed, query @ key_t, MASKED)
+            weights = jnp.exp(scores - jax.lax.stop_gradient(scores).max(axis=1, keepdims=True))
+            return weights @ value / weights.sum(axis=1, keepdims=True)
 
+        return jax.lax.map(attend, (jnp.arange(len(queries)), queries))
 
-def _blockwise_backward(causal: bool, saved: tuple[Array, ...], d_output: Rows) -> tuple:
-    queries, key, value, present, outputs, log_total = saved
-    d_outputs = _blocks(d_output)
-    expected = (outputs * d_outputs).sum(axis=-1, keepdims=True)
-    blocks = (queries, queries.mT, d_outputs, d_outputs.mT, expected, log_total)
-    inputs = (key, key.mT, value.mT, present, blocks)
-    (d_key_t, d_value_t), d_queries = jax.lax.map(functools.partial(_backward, causal), inputs)
-    d_query = _joined(d_queries, key.shape[1]) * key.shape[-1] ** -0.5
-    return d_query, d_key_t.mT, d_value_t.mT, None
-
-
-blockwise_attention.defvjp(_blockwise_forward, _blockwise_backward)
+    # The keys are transposed once: a product with a transpose inside is several times slower.
+    series = (_blocks(query * query.shape[-1] ** -0.5), key.mT, value, present)
+    return _joined(jax.lax.map(attend_series, series), query.shape[1])
 
 
 @functools.partial(jax.jit, static_argnames="causal")
@@ -127,16 +84,15 @@ def _attention_in_jax(query: Rows, key: Rows, value: Rows, present: Present, cau
 
 @functools.cache
 def _kernel(causal: bool) -> Kernel:
-    def twin(attend: Callable[..., Rows], x: Arrays) -> Arrays:
-        attended = attend(x["query"], x["key"], x["value"], x["present"][..., 0], causal)
+    def reference(x: Arrays) -> Arrays:
+        attended = _attention_in_jax(x["query"], x["key"], x["value"], x["present"][..., 0], causal)
         return {"output": jnp.where(x["present"], attended, 0)}
 
     return Kernel(
         "causal_attention" if causal else "attention",
-        functools.partial(twin, _attention_in_jax),
+        reference,
         lambda shapes: {"output": shapes["query"], "log_total": shapes["present"]},
         saved=lambda output, other: True,
-        forward_twin=functools.partial(twin, plain_attention),
     )
 
 

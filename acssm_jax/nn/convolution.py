@@ -64,7 +64,7 @@ def windowed_conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
 
 @functools.cache
 def _native(stride: int) -> native.Kernel:
-    def twin(inputs: native.Arrays) -> native.Arrays:
+    def reference(inputs: native.Arrays) -> native.Arrays:
         pooled = jax.lax.platform_dependent(
             inputs["images"],
             inputs["weights"],
@@ -80,7 +80,7 @@ def _native(stride: int) -> native.Kernel:
 
     return native.Kernel(
         "conv_pool",
-        twin,
+        reference,
         shapes,
         companions=lambda result, other: other != "d_images",
         saved=lambda output, other: other == "winner",

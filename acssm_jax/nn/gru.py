@@ -1,8 +1,5 @@
 """A GRU whose loop holds only what must be sequential."""
 
-import functools
-from collections.abc import Callable
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -40,42 +37,36 @@ def plain_gru(drives: Drives, kernel: Float[Array, "width 3*width"]) -> States:
     return _run(drives, kernel)[0]
 
 
-tuned_gru = jax.custom_vjp(plain_gru)
+tuned_gru = jax.custom_jvp(plain_gru)
 
 
-def _forward(drives: Drives, kernel: Array) -> tuple[States, tuple[Array, ...]]:
+@tuned_gru.defjvp
+def _tuned_gru_jvp(primals: tuple[Drives, Array], tangents: tuple[Drives, Array]) -> tuple:
+    """Take every local derivative, and the kernel's effect, for all rows at once."""
+    (drives, kernel), (drives_dot, kernel_dot) = primals, tangents
     states, echoes = _run(drives, kernel)
-    return states, (drives, kernel, states, echoes)
-
-
-def _backward(saved: tuple[Array, ...], d_states: States) -> tuple[Drives, Array]:
-    """Take every local derivative, and the kernel's gradient, for all rows at once."""
-    drives, kernel, states, echoes = saved
-    width = len(kernel)
     previous = jnp.concatenate([jnp.zeros_like(states[:1]), states[:-1]])
     reset, keep, new = _gates(drives, echoes)
     by_new = (1 - keep) * (1 - new**2)
-    by_reset = by_new * echoes[..., 2 * width :] * reset * (1 - reset)
+    by_reset = by_new * echoes[..., 2 * len(kernel) :] * reset * (1 - reset)
     by_keep = (previous - new) * keep * (1 - keep)
-    by_echo = jnp.stack([by_reset, by_keep, by_new * reset], axis=2)
-    kernel_t = kernel.T
+    by_drive, by_echo = (by_reset, by_keep, by_new), (by_reset, by_keep, by_new * reset)
 
-    def step(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        d_state, slopes, kept = row
-        total = carried + d_state
-        return total * kept + (slopes * total[:, None]).reshape(len(total), -1) @ kernel_t, total
+    def through(slopes: tuple[Array, ...], change: Array) -> Array:
+        first, second, third = map(jnp.multiply, slopes, jnp.split(change, 3, axis=-1))
+        return first + second + third
 
-    rows = (d_states, by_echo, keep)
-    totals = jax.lax.scan(step, jnp.zeros_like(states[0]), rows, reverse=True)[1][:, :, None]
-    d_drives = (jnp.stack([by_reset, by_keep, by_new], axis=2) * totals).reshape(drives.shape)
-    return d_drives, previous.reshape(-1, width).T @ (by_echo * totals).reshape(-1, 3 * width)
+    def step(state_dot: Array, row: tuple) -> tuple[Array, Array]:
+        push, slopes, kept = row
+        state_dot = push + kept * state_dot + through(slopes, state_dot @ kernel)
+        return state_dot, state_dot
 
-
-tuned_gru.defvjp(_forward, _backward)
+    pushes = through(by_drive, drives_dot) + through(by_echo, previous @ kernel_dot)
+    return states, jax.lax.scan(step, jnp.zeros_like(states[0]), (pushes, by_echo, keep))[1]
 
 
-def _twin(recur: Callable[[Drives, Array], States], inputs: Arrays) -> Arrays:
-    return {"output": recur(inputs["drives"].swapaxes(0, 1), inputs["weights"]).swapaxes(0, 1)}
+def _reference(inputs: Arrays) -> Arrays:
+    return {"output": tuned_gru(inputs["drives"].swapaxes(0, 1), inputs["weights"]).swapaxes(0, 1)}
 
 
 def _shapes(shapes: Shapes) -> Shapes:
@@ -85,11 +76,10 @@ def _shapes(shapes: Shapes) -> Shapes:
 
 _KERNEL = Kernel(
     "gru",
-    functools.partial(_twin, tuned_gru),
+    _reference,
     _shapes,
     companions=lambda result, other: other != "gates",
     saved=lambda output, other: True,
-    forward_twin=functools.partial(_twin, plain_gru),
 )
 
 

@@ -54,7 +54,7 @@ def plain_at(
     until: Float[Array, "batch query 1"],
     smoothed: Pair | None = None,
 ) -> parts.Named:
-    """`Track.at` in plain JAX: the twin of its kernel."""
+    """`Track.at` in plain JAX: its kernel's reference implementation."""
     rows = (prepend(first[:, 0], rest) for first, rest in zip(initial, filtered, strict=True))
     mean, var = (take_rows(x, seen[..., 0]) for x in rows)
     gain, noise = _stationary_step(decay, since)

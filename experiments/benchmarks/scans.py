@@ -1,4 +1,4 @@
-"""The core's value and gradient by each method, beside the formulas under a plain scan."""
+"""The core's functions by each method, beside the formulas under a plain scan."""
 
 import functools
 from collections.abc import Callable
@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from acssm_jax import Moments, Potentials, condition, moments_scan
+from acssm_jax import Moments, Potentials, condition, moments_scan, sample_paths
 from experiments.benchmarks.timing import Case, Rival
 
-METHODS = ("associative", "sequential", "auto", "native")
+METHODS = ("associative", "sequential", "auto", "native", "pallas")
 # Batch, length and width: USHCN's, Activity's, and one long series.
 FIXED = [(50, 730, 20), (256, 50, 288), (1, 65_536, 32)]
+# Paths for each series, and their batch, length and width.
+PATHS = [(16, (50, 730, 20)), (1, (256, 50, 288)), (1000, (1, 1000, 2))]
 SWEEPS = {
     "length": [(1, length, 8) for length in (10_000, 100_000, 1_000_000)],
     "width": [(8, 1000, width) for width in (4, 32, 256)],
@@ -74,6 +76,15 @@ def plain_smoother(
     )
 
 
+def no_scan(
+    dt: Array, decay: Array, control: Array, _: Moments, *potentials: Potentials
+) -> Moments:
+    """Two results entry by entry, which the barrier has written out, as a scan's must be."""
+    mean, precision = potentials[0] if potentials else (0, 0)
+    results = Moments(control * dt[..., None] + mean, decay * dt[..., None] + precision)
+    return jax.lax.optimization_barrier(results)
+
+
 def _smoothed(*args: Array, method: str) -> Moments:
     return condition(*args, method=method).smoothed
 
@@ -114,19 +125,37 @@ def _rivals(
         if subject == "moments_scan"
         else (plain_smoother, _smoothed, 5)
     )
-    functions = {"plain": plain} | {m: functools.partial(ours, method=m) for m in METHODS}
-    timed = {name: _with_gradient(function) for name, function in functions.items()}
-    timed["one-pass"] = _one_pass
+    solvers = {"plain": plain} | {m: functools.partial(ours, method=m) for m in METHODS}
+    timed = {name: _with_gradient(function) for name, function in solvers.items()}
+    timed |= {"no-scan": _with_gradient(no_scan), "one-pass": _one_pass}
     args = problem(*shape)[:count]
-    return {name: Rival(timed[name], args) for name in methods}
+    answer = functools.cache(lambda: jax.device_get(timed["sequential"](*args)))
+    return {x: Rival(timed[x], args, answer=answer if x in solvers else None) for x in methods}
+
+
+def _path_rivals(
+    samples: int, shape: tuple[int, int, int], methods: tuple[str, ...]
+) -> dict[str, Rival]:
+    # Paths have no Pallas kernel. The others are measured against the loop.
+    chosen = [x for x in ("sequential", "associative", "auto", "native") if x in methods]
+    args = jax.random.key(0), condition(*problem(*shape))
+    draw = functools.partial(sample_paths, num_samples=samples)
+    answer = functools.cache(lambda: jax.device_get(draw(*args, method="sequential")))
+    return {
+        x: Rival(jax.jit(functools.partial(draw, method=x)), args, answer=answer) for x in chosen
+    }
 
 
 def cases(quick: bool, methods: tuple[str, ...]) -> list[Case]:
-    """Both functions, at the fixed shapes and along each sweep."""
+    """Both scans at the fixed shapes and along each sweep, and then paths."""
     sweeps = {"length": [(1, 64, 8), (1, 512, 8)]} if quick else {"": FIXED, **SWEEPS}
-    return [
+    scans = [
         Case(subject, sweep, *shape, functools.partial(_rivals, subject, shape, methods))
         for subject in ("moments_scan", "condition")
         for sweep, shapes in sweeps.items()
         for shape in shapes
+    ]
+    return scans + [
+        Case(f"sample_paths x{n}", "", *shape, functools.partial(_path_rivals, n, shape, methods))
+        for n, shape in ([(4, (1, 64, 8))] if quick else PATHS)
     ]

@@ -1,4 +1,4 @@
-"""Timing rivals in turns, so that a change in the machine's load touches all of them alike."""
+"""Timing the ways to solve one problem, and checking their answers."""
 
 import os
 import time
@@ -11,15 +11,16 @@ import numpy as np
 
 
 class Rival(NamedTuple):
-    """A jitted or pmapped function, its arguments, and the compiler options to use."""
+    """A jitted or pmapped function, its arguments, its compiler options, and the right answer."""
 
     function: Any
     args: tuple
     options: dict[str, Any] | None = None
+    answer: Callable[[], Any] | None = None
 
 
 class Case(NamedTuple):
-    """One problem. `rivals` is called only if the case is run; the first is the reference."""
+    """One problem. `rivals` is called only if the case is run; speed-ups are over the first."""
 
     subject: str
     # The size that this case's siblings differ in: "length", "width", "batch" or none.
@@ -55,13 +56,33 @@ def _check_room(megabytes: float | None, devices: int) -> None:
             raise MemoryError(f"it needs {needed:.1f} GB on {devices} devices")
 
 
-def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[str, Any]]:
-    """One record for each rival: compile time, the median run with its quartiles, and memory."""
-    calls = []
+def _error(found: Any, expected: Any) -> float:
+    """The largest error in any array, as a share of that array's largest entry. NaN counts as 1."""
+    pairs = zip(jax.tree.leaves(jax.device_get(found)), jax.tree.leaves(expected), strict=True)
+    errors = [np.abs(ours - right).max() / np.abs(right).max() for ours, right in pairs]
+    return float(np.nan_to_num(errors, nan=1, posinf=1).max())
+
+
+def measure(
+    case: Case, repeats: int, trace: Path | None = None, *, in_blocks: bool = False
+) -> list[dict[str, Any]]:
+    """One record for each rival: compile time, the median run with its quartiles, memory, error.
+
+    Rivals take turns, so that a change in the machine's load touches all alike. `in_blocks` runs
+    each one's repeats together, so that none runs on what another left of the heap and the caches.
+    """
+    calls, rivals = [], case.rivals()
     records: list[dict[str, Any]] = []
-    for method, (function, args, options) in case.rivals().items():
+    for method, (function, args, options, _) in rivals.items():
         began = time.perf_counter()
-        compiled = function.lower(*args).compile(options or {})
+        try:
+            compiled = function.lower(*args).compile(options or {})
+        except Exception as error:
+            # No accelerator has compiled these kernels yet. If one refuses, the others still run.
+            if method != "pallas":
+                raise
+            print(f"{case.name}: pallas does not compile here. Please report this:\n{error}")
+            continue
         seconds = time.perf_counter() - began
         megabytes = _peak_megabytes(compiled)
         _check_room(megabytes, jax.tree.leaves(compiled.output_shardings)[0].num_devices)
@@ -71,7 +92,7 @@ def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[st
             | {"method": method, "compile_seconds": seconds, "peak_mb": megabytes}
         )
     times = np.empty((repeats, len(calls)))
-    for repeat, rival in np.ndindex(times.shape):
+    for repeat, rival in sorted(np.ndindex(times.shape), key=lambda run: run[in_blocks]):
         compiled, args = calls[rival]
         # A run frees its scratch space after it returns, at the cost of the next. So that next run
         # is its own, as in a training loop, and not a rival's.
@@ -86,7 +107,10 @@ def measure(case: Case, repeats: int, trace: Path | None = None) -> list[dict[st
                 with jax.profiler.TraceAnnotation(record["method"]):
                     jax.block_until_ready(compiled(*args))
     low, median, high = np.quantile(times, [0.25, 0.5, 0.75], axis=0).tolist()
-    for k, record in enumerate(records):
+    for k, (record, (compiled, args)) in enumerate(zip(records, calls, strict=True)):
         record |= {"median_ms": median[k], "q25_ms": low[k], "q75_ms": high[k]}
-        record["speedup"] = median[0] / median[k] if "plain" in records[0]["method"] else None
+        is_compared = records[0]["method"] in ("plain", "sequential")
+        record["speedup"] = median[0] / median[k] if is_compared else None
+        answer = rivals[record["method"]].answer
+        record["error"] = _error(compiled(*args), answer()) if answer else None
     return records

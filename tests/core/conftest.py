@@ -125,7 +125,7 @@ def kind(request):
     return request.param
 
 
-@pytest.fixture(params=["sequential", "associative", "native"])
+@pytest.fixture(params=["sequential", "associative", "native", "pallas"])
 def method(request):
     if request.param == "native" and not native.library():
         pytest.skip(native.describe())

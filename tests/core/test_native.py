@@ -1,4 +1,4 @@
-"""The compiled sweeps against their plain twins. `.ci/sanitize` runs these under sanitizers."""
+"""The compiled sweeps against their reference implementations. `.ci/sanitize` runs these too."""
 
 import functools
 import os
@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from acssm_jax import Moments, Potentials, condition, moments_scan
+from acssm_jax import Moments, Potentials, condition, moments_scan, sample_paths
 from acssm_jax.core import native
 from acssm_jax.core.native import primitives
 
@@ -102,7 +102,7 @@ def widened(tree):
 )
 @settings(max_examples=6)
 @given(seed=st.integers(0, 2**31), scale=st.sampled_from([1.0, 1e-6, 0.1, 30.0]))
-def test_every_instruction_set_gives_the_twins_values_and_gradients(
+def test_every_instruction_set_gives_the_reference_values_and_gradients(
     each_instruction_set, function, layout, length, width, rotates, seed, scale
 ):
     single = arguments(seed, LAYOUTS[layout](length, width), np.float32, rotates, scale)
@@ -130,6 +130,42 @@ def test_exp_sine_and_log_are_right_to_a_few_roundings(each_instruction_set, dty
         found = condition(0 * one, one, dtype(0), Moments(one, 0 * one), seen, method="native")
         expected = np.log(widened(sizes) / (2 * np.pi)) / 2
         np.testing.assert_allclose(found.log_evidence, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("length", "width", "rotates"), [(700, 1, False), (1, 3, False), (130, 19, False), (9, 5, True)]
+)
+def test_every_instruction_set_draws_the_paths_that_jax_draws(
+    each_instruction_set, length, width, rotates
+):
+    args = arguments(0, LAYOUTS["full"](length, width), np.float32, rotates)
+    posterior, key = condition(*args[:5], diffusion=args[5]), jax.random.key(7)
+    expected = sample_paths(key, posterior, 20, method="sequential")
+    assert primitives.TARGET in sample_paths.lower(key, posterior, 20).as_text()
+    for _ in each_instruction_set():
+        assert_close(sample_paths(key, posterior, 20), expected, 1e-5)
+
+
+@pytest.mark.parametrize("rotates", [False, True])
+def test_native_paths_have_the_loops_gradient_and_map_over_keys(rotates):
+    def drawn(args, method):
+        posterior = condition(*args[:5], diffusion=args[5])
+        keys = jax.random.split(jax.random.PRNGKey(0), 2)
+        return jax.vmap(lambda key: sample_paths(key, posterior, 3, method=method))(keys)
+
+    args = arguments(0, LAYOUTS["shared"](4, 2), np.float32, rotates)
+    expected = with_gradient(drawn, args, "sequential")
+    assert_close(with_gradient(drawn, args, "native"), expected, 1e-4)
+    assert_close(drawn(args, "native"), expected[0], 1e-5)
+
+
+def test_another_generator_or_float64_is_left_to_jax():
+    args = arguments(0, LAYOUTS["full"](3, 2), np.float32, False)[:5]
+    single, double, key = condition(*args), condition(*widened(args)), jax.random.key(0)
+    with jax.threefry_partitionable(False):
+        assert primitives.TARGET not in sample_paths.lower(key, single, 1).as_text()
+    for case in ((key, double), (jax.random.key(0, impl="rbg"), single)):
+        assert primitives.TARGET not in sample_paths.lower(*case, 1).as_text()
 
 
 def test_nan_is_passed_on_and_growth_overflows_to_infinity(each_instruction_set):
@@ -250,6 +286,7 @@ def test_an_exported_program_needs_no_kernel(small):
         ("sweeps", "decay other", (4, 2), np.float32, "filtered is missing"),
         ("sweeps", "decay", (4, 2), np.float32, "has no name"),
         ("sweeps_adjoint", "filtered.second d_decay", (5, 2), np.float32, "wrong shape"),
+        ("paths", "std paths", (4, 1), np.float32, "std has the wrong shape"),
         ("nothing", "a b", (4, 2), np.float32, "not in the library"),
     ],
 )
@@ -279,8 +316,9 @@ moments_scan(np.ones(2), 0.0, 3.0, (0.0, 0.0), method="native")
     assert "ValueError: method is 'native', but this is plain JAX" in ran.stderr.decode()
 
 
-def test_a_jax_that_refuses_the_kernels_gets_a_warning_and_the_twins(monkeypatch):
+def test_a_jax_that_refuses_the_kernels_gets_a_warning_and_plain_jax(monkeypatch):
     monkeypatch.setattr(jax.ffi, "register_ffi_target", lambda *args: None)
+    monkeypatch.setattr(primitives, "_register_rules", primitives._register_rules.__wrapped__)
     monkeypatch.delattr(primitives.partial_eval, "dce_rules")
-    with pytest.warns(UserWarning, match="slower twins run instead"):
+    with pytest.warns(UserWarning, match="slower reference implementations run instead"):
         assert not primitives.is_available.__wrapped__()

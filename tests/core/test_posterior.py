@@ -117,3 +117,20 @@ def test_a_million_float32_steps_stay_close_to_float64(kind, method):
         np.testing.assert_allclose(single.var, double.var, rtol=1e-3)
         assert (abs(single.mean - double.mean).max(0) < 1e-3 * abs(double.mean).max(0)).all()
     np.testing.assert_allclose(found[2], exact[2], rtol=1e-3)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+@jax.grad
+def sharp_slopes(args, method):
+    *prior, (seen, log_precision) = args
+    found = condition(*prior, Potentials(seen, jnp.exp(log_precision)), method=method)
+    return found.smoothed.mean.sum() + found.filtered.mean.sum() + found.log_evidence
+
+
+@pytest.mark.parametrize("precision", [1e10, 1e20, 1e30])
+def test_float32_gradients_stay_right_at_any_precision(problem, method, precision):
+    p = problem()
+    p.potentials.precision[[1, 4]] = precision
+    args = *p[:4], (p.potentials.mean, np.log(p.potentials.precision))
+    found = sharp_slopes(jax.tree.map(np.float32, args), method)
+    chex.assert_trees_all_close(found, sharp_slopes(args, "sequential"), rtol=1e-3, atol=1e-4)

@@ -42,3 +42,12 @@ def test_a_case_too_large_for_the_host_is_skipped_before_it_runs(monkeypatch, ca
 def test_a_filter_that_matches_nothing_lists_the_cases():
     with pytest.raises(InputError, match="condition length 1x1000000x8"):
         benchmark.main(["--only", "nothing"])
+
+
+def test_each_methods_answer_is_checked_and_a_wrong_one_fails_the_run(monkeypatch, capsys):
+    flags = ["--quick", "--repeats", "1", "--blocks", "--only", "moments_scan length 1x64|paths"]
+    benchmark.main([*flags, "--methods", "pallas", "auto", "no-scan"])
+    assert capsys.readouterr().out.count("pallas") == 1
+    monkeypatch.setattr(scans, "plain_moments", scans.no_scan)
+    with pytest.raises(SystemExit, match=r"(?s)answers are wrong.*1 x 64 x 8 +plain"):
+        benchmark.main([*flags, "--methods", "plain"])

@@ -12,7 +12,7 @@ from acssm_jax.errors import InputError
 
 # From the narrowest to the widest, as src/module.cc numbers them.
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-# Set it to "off" for the plain JAX twins, or to the widest instruction set to use.
+# Set it to "off" for the reference implementations in JAX, or to the widest instruction set to use.
 VARIABLE = "ACSSM_KERNELS"
 
 
@@ -25,15 +25,25 @@ def _load() -> ctypes.CDLL | str:
     if setting not in INSTRUCTION_SETS:
         choices = ", ".join(("off", *INSTRUCTION_SETS))
         raise InputError(f"{VARIABLE} is {setting!r}. Unset it, or use one of {choices}.")
-    spec = importlib.util.find_spec(f"{__name__}._kernels")
-    if spec is None or spec.origin is None:
-        return "they were not built; install a C++ compiler, then install acssm-jax again"
-    try:
-        loaded = ctypes.CDLL(spec.origin)
-    except OSError as error:
-        return f"they do not load ({error}); install acssm-jax again"
-    loaded.acssm_limit_instruction_set(INSTRUCTION_SETS.index(setting))
+    loaded = load(f"{__name__}._kernels")
+    if not isinstance(loaded, str):
+        loaded.acssm_limit_instruction_set(INSTRUCTION_SETS.index(setting))
     return loaded
+
+
+@functools.cache
+def load(module: str) -> ctypes.CDLL | str:
+    """Return a library that setup.py builds, or else the reason why there is none, and the cure."""
+    spec = importlib.util.find_spec(module)
+    if spec is None or spec.origin is None:
+        return (
+            "not built. With GCC 11 or later, or Clang, install acssm-jax again; "
+            "`pip install -v` shows the compiler's errors"
+        )
+    try:
+        return ctypes.CDLL(spec.origin)
+    except OSError as error:
+        return f"built, but not loadable ({error}). Install acssm-jax again"
 
 
 def library() -> ctypes.CDLL | None:

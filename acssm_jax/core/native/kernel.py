@@ -1,4 +1,4 @@
-"""What JAX must know of a kernel, and how one use of it is computed: natively, or by its twin.
+"""What JAX must know of a kernel, and how one use of it is computed: by the kernel, or in JAX.
 
 Arrays go by name, here and in C++, where `d_x` is the derivative that belongs to `x`.
 """
@@ -11,6 +11,8 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from acssm_jax.core.meshes import partitioned
 
 TARGET = "acssm_jax_kernel"
 
@@ -25,26 +27,31 @@ class Kernel:
 
     Attributes:
         name: its name in src/dispatch.h. The adjoint's has `_adjoint` added.
-        twin: the same function in plain JAX. It may leave out outputs that only the adjoint reads.
+        reference: the reference implementation, in plain JAX. It may leave out outputs that only
+            the adjoint reads.
         shapes: from the inputs' shapes, those of the outputs, and those of any gradients that the
             adjoint leaves to be summed to their input's shape.
         companions: whether, to compute one output or gradient, the kernel must also write another.
         saved: whether, given one output's cotangent, the adjoint reads another output.
         overwrites: for a gradient, the cotangent whose memory the adjoint can write it to.
-        has_gradient: whether the adjoint computes an input's gradient. If not, the twin does.
+        has_gradient: whether the adjoint computes an input's gradient. If not, JAX does.
         has_value: false if there is only an adjoint, since XLA computes the outputs well.
-        forward_twin: for forward-mode derivatives, if `twin` has a `custom_vjp` that forbids them.
+        by_series: whether its arrays broadcast to `(..., T, d)`, and it treats each series and
+            coordinate on its own, so that the devices of a mesh can share them.
+        launch: what runs the kernel, if it is not in the C++ library. It takes the platform,
+            the role, the operands, and the shapes of the results to return.
     """
 
     name: str
-    twin: Callable[[Arrays], Arrays]
+    reference: Callable[[Arrays], Arrays]
     shapes: Callable[[Shapes], Shapes]
     companions: Callable[[str, str], bool] = lambda result, other: True
     saved: Callable[[str, str], bool] = lambda output, other: False
     overwrites: tuple[tuple[str, str], ...] = ()
     has_gradient: Callable[[str], bool] = lambda name: True
     has_value: bool = True
-    forward_twin: Callable[[Arrays], Arrays] | None = None
+    by_series: bool = False
+    launch: Callable[[str, str, Arrays, Shapes], Arrays] | None = None
 
     def __repr__(self) -> str:
         return self.name
@@ -81,16 +88,16 @@ class Use:
         return tuple(name for name in among if any(self.kernel.saved(x, name) for x in outputs))
 
 
-def by_twin(*operands: Array, use: Use) -> list[Array]:
+def by_reference(*operands: Array, use: Use) -> list[Array]:
     """Compute the results in plain JAX."""
     inputs, _, linear = use.split(operands)
-    twin = (use.kernel.forward_twin if use.role == "tangent" else None) or use.kernel.twin
+    reference = use.kernel.reference
     for _ in range(use.mapped):
-        twin = jax.vmap(twin)
+        reference = jax.vmap(reference)
 
     def part(names: Names) -> Callable[[Arrays], Arrays]:
         def outputs(changed: Arrays) -> Arrays:
-            found, shapes = twin({**inputs, **changed}), use.shapes(inputs)
+            found, shapes = reference({**inputs, **changed}), use.shapes(inputs)
             unread = functools.partial(jnp.zeros_like, operands[0])
             return {x: found[x] if x in found else unread(shape=shapes[x]) for x in names}
 
@@ -105,7 +112,8 @@ def by_twin(*operands: Array, use: Use) -> list[Array]:
     return [results[name] for name in use.results]
 
 
-def _by_kernel(*operands: Array, use: Use) -> list[Array]:
+def _launch(*operands: Array, use: Use, platform: str) -> list[Array]:
+    """Run the kernel once. A gradient may still have to be summed to its input's shape."""
     kernel, inputs = use.kernel, use.split(operands)[0]
     shapes = use.shapes(inputs)
     names = [*use.inputs, *use.saved, *(f"d_{name}" for name in use.linear)]
@@ -123,6 +131,9 @@ def _by_kernel(*operands: Array, use: Use) -> list[Array]:
         for other, shape in possible.items()
         if other in wanted or any(kernel.companions(result, other) for result in wanted)
     }
+    if kernel.launch:
+        found = kernel.launch(platform, use.role, dict(zip(names, operands, strict=True)), written)
+        return [found[result] for result in wanted]
     aliases = {
         names.index(cotangent): list(written).index(gradient)
         for gradient, cotangent in kernel.overwrites
@@ -132,9 +143,14 @@ def _by_kernel(*operands: Array, use: Use) -> list[Array]:
     call = jax.ffi.ffi_call(TARGET, types, input_output_aliases=aliases)
     results = call(*operands, kernel=name, names=" ".join([*names, *written]))
     found = dict(zip(written, results, strict=True))
-    if use.role == "value":
-        return [found[result] for result in use.results]
-    return [_sum_to(found[f"d_{result}"], shapes[result]) for result in use.results]
+    return [found[result] for result in wanted]
+
+
+def _launched(*operands: Array, use: Use, platform: str, on_mesh: bool) -> list[Array]:
+    launch = functools.partial(_launch, use=use, platform=platform)
+    results = (partitioned(launch) if on_mesh else launch)(*operands)
+    shapes = use.shapes(use.split(operands)[0])
+    return [_sum_to(x, shapes[name]) for name, x in zip(use.results, results, strict=True)]
 
 
 def _sum_to(array: Array, shape: tuple[int, ...]) -> Array:
@@ -142,15 +158,16 @@ def _sum_to(array: Array, shape: tuple[int, ...]) -> Array:
     return array.sum(axes, keepdims=True)
 
 
-def on_cpu(*operands: Array, use: Use) -> list[Array]:
-    """Compute each result by the kernel if it can, and else by the twin."""
+def by_kernel(*operands: Array, use: Use, platform: str, on_mesh: bool) -> list[Array]:
+    """Compute each result by the kernel if it can, and else by the reference implementation."""
     compiled = {
         "value": use.results if use.kernel.has_value else (),
         "tangent": (),
         "adjoint": tuple(filter(use.kernel.has_gradient, use.results)),
     }[use.role]
     found: dict[str, Array] = {}
-    for compute, is_compiled in ((_by_kernel, True), (by_twin, False)):
+    launched = functools.partial(_launched, platform=platform, on_mesh=on_mesh)
+    for compute, is_compiled in ((launched, True), (by_reference, False)):
         if names := tuple(name for name in use.results if (name in compiled) == is_compiled):
             results = compute(*operands, use=dataclasses.replace(use, results=names))
             found |= zip(names, results, strict=True)

@@ -1,4 +1,4 @@
-"""Pairs and complex arrays as the real arrays that C++ sees.
+"""Pairs and complex arrays as the real arrays that a kernel sees.
 
 A pair such as `Moments` is `name.first` and `name.second`, and a complex array's imaginary part has
 `.imag` added. XLA makes and takes those parts with no pass of their own.
@@ -29,14 +29,14 @@ def split(named: Named) -> Arrays:
     return parts
 
 
-def join(parts: Arrays) -> Named:
+def join(parts: Arrays, to_complex: Callable[[Any, Any], Any] = jax.lax.complex) -> Named:
     """Undo `split`. A pair comes back as a plain tuple."""
 
     def whole(name: str) -> Any:
         if name not in parts:
             return whole(f"{name}.first"), whole(f"{name}.second")
         imag = parts.get(f"{name}.imag")
-        return parts[name] if imag is None else jax.lax.complex(parts[name], imag)
+        return parts[name] if imag is None else to_complex(parts[name], imag)
 
     return {name: whole(name) for name in dict.fromkeys(map(whole_name, parts))}
 
@@ -47,7 +47,7 @@ def whole_name(part: str) -> str:
 
 
 def on_parts(function: Callable[..., Named]) -> Callable[[Arrays], Arrays]:
-    """Make a kernel's twin of a function that takes and returns arrays and pairs by name."""
+    """Return a function of arrays and pairs by name as one of their real parts."""
     return lambda parts: split(function(**join(parts)))
 
 

@@ -1,21 +1,22 @@
-"""A compiled kernel, its adjoint and their plain twin, as one function that JAX can transform.
+"""A kernel, its adjoint and their reference implementation, as one function for JAX.
 
 `jax.custom_vjp` would rule out forward mode, and `jax.custom_jvp` could not reach the adjoint. So a
 kernel is bound as a primitive, in one of three roles (Frostig et al., 2021, "Decomposing
 reverse-mode automatic differentiation"):
 
     value      inputs -> outputs                          the kernel
-    tangent    inputs, saved outputs, tangents -> ...     linear; the twin's derivative
+    tangent    inputs, saved outputs, tangents -> ...     linear; the reference's derivative
     adjoint    inputs, saved outputs, cotangents -> ...   the tangent's transpose; the other kernel
 
-Higher derivatives, other platforms and `jax.export` all take the twin, which is traced only then.
+Higher derivatives take the reference implementation, which is traced only when it is needed. So do
+other platforms and `jax.export`, for a kernel in C++.
 """
 
 import concurrent.futures
 import dataclasses
 import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
@@ -25,8 +26,13 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
-from acssm_jax.core import native
-from acssm_jax.core.native.kernel import TARGET, Arrays, Kernel, Use, by_twin, on_cpu
+from acssm_jax.core import meshes, native
+from acssm_jax.core.native.kernel import TARGET, Arrays, Kernel, Use, by_kernel, by_reference
+
+REFUSED = (
+    f"plain JAX, without the native CPU kernels: JAX {jax.__version__} refuses them. "
+    "Upgrade acssm-jax"
+)
 
 _primitive = core.Primitive("acssm_kernel")
 _primitive.multiple_results = True
@@ -44,7 +50,8 @@ def is_available() -> bool:
     except Exception as error:  # JAX promises no stable interface for primitives.
         warnings.warn(
             f"acssm-jax's kernels do not work with JAX {jax.__version__} ({error!r}), so their "
-            "slower twins run instead. Upgrade acssm-jax, or set ACSSM_KERNELS=off to hide this.",
+            "slower reference implementations run instead. Upgrade acssm-jax, or set "
+            "ACSSM_KERNELS=off to hide this.",
             stacklevel=2,
         )
         return False
@@ -63,31 +70,23 @@ def run(kernel: Kernel, **inputs: Array) -> Array:
 
 
 def run_all(kernel: Kernel, inputs: Arrays) -> Arrays:
-    """Return the outputs: by the kernel if it is preferred and suits the inputs, or by its twin."""
+    """Return the outputs: by the kernel if it is preferred and suits the inputs, or in JAX."""
     dtypes = {x.dtype.name for x in inputs.values() if jnp.issubdtype(x.dtype, jnp.inexact)}
     is_sized = all(isinstance(size, int) for x in inputs.values() for size in x.shape)
     if dtypes in ({"float32"}, {"float64"}) and is_sized and is_preferred(*inputs.values()):
         return apply(kernel, inputs)
-    return kernel.twin(inputs)
+    return kernel.reference(inputs)
 
 
 def apply(kernel: Kernel, inputs: Arrays) -> dict[str, Array]:
     """Return all the kernel's outputs. Under `jit`, those that nothing reads are not computed."""
-    return _all_outputs(Use(kernel, "value", tuple(inputs), ()), _varying_alike(inputs))
+    _register_rules()
+    alike = dict(zip(inputs, meshes.varying_alike([*inputs.values()]), strict=True))
+    return _all_outputs(Use(kernel, "value", tuple(inputs), ()), alike)
 
 
 def _all_outputs(use: Use, inputs: Arrays) -> dict[str, Array]:
     return _bind(dataclasses.replace(use, results=use.outputs(inputs)), inputs)
-
-
-def _varying_alike(arrays: Arrays) -> Arrays:
-    """Under `shard_map`, mark every array as varying over all the axes that any of them does."""
-    varying = {name: jax.typeof(array).manual_axis_type.varying for name, array in arrays.items()}
-    axes = frozenset().union(*varying.values())
-    return {
-        name: jax.lax.pcast(array, tuple(axes - varying[name]), to="varying") if axes else array
-        for name, array in arrays.items()
-    }
 
 
 def _bind(use: Use, inputs: Arrays, saved: Arrays | None = None, **linear: Array) -> dict:
@@ -111,15 +110,21 @@ def _run_eagerly(*operands: Array, use: Use) -> list[Array]:
 _jitted = jax.jit(lambda *operands, use: _primitive.bind(*operands, use=use), static_argnames="use")
 
 
-def _lower_for_cpu(context: Any, *operands: Any, use: Use) -> Any:
-    # An exported program must run where this library is not installed.
+def _lower(context: Any, *operands: Any, use: Use, platform: str) -> Any:
+    # An exported program must run where the C++ library is not installed.
     for_export = context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(by_twin if for_export else on_cpu)(context, *operands, use=use)
+    can_run = use.kernel.launch or (platform == "cpu" and not for_export)
+    on_mesh = not meshes.is_on_one_device(context)
+    can_divide = use.kernel.by_series and meshes.can_partition(context)
+    compute: Callable = by_reference
+    if can_run and (can_divide or not on_mesh):
+        compute = functools.partial(by_kernel, platform=platform, on_mesh=on_mesh)
+    return meshes.lower(context, functools.partial(compute, use=use), operands)
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, use: Use) -> tuple[list, list]:
-    if use.role != "value":
-        return _jvp_by_twin(primals, tangents, use)
+    if use.role != "value" or not any(map(use.kernel.has_gradient, use.inputs)):
+        return _jvp_by_reference(primals, tangents, use)
     inputs = use.split(primals)[0]
     moved = {x: dot for x, dot in use.split(tangents)[0].items() if not isinstance(dot, ad.Zero)}
     outputs = _all_outputs(use, inputs)
@@ -128,12 +133,12 @@ def _jvp(primals: Sequence, tangents: Sequence, *, use: Use) -> tuple[list, list
     return [outputs[name] for name in use.results], list(dots.values())
 
 
-def _jvp_by_twin(primals: Sequence, tangents: Sequence, use: Use) -> tuple[list, list]:
-    # The twin ignores the saved outputs, and so finds their change from that of the inputs.
+def _jvp_by_reference(primals: Sequence, tangents: Sequence, use: Use) -> tuple[list, list]:
+    # The reference ignores the saved outputs, and so finds their change from that of the inputs.
     moved = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)}
 
     def results(changed: Mapping[int, Array]) -> list[Array]:
-        return by_twin(*(changed.get(i, primal) for i, primal in enumerate(primals)), use=use)
+        return by_reference(*(changed.get(i, primal) for i, primal in enumerate(primals)), use=use)
 
     return jax.jvp(results, [{i: primals[i] for i in moved}], [moved])
 
@@ -167,9 +172,7 @@ def _transpose_value(cotangents: Sequence, operands: Sequence, use: Use) -> list
 
 
 def _batch(operands: Sequence, axes: Sequence, *, use: Use) -> tuple[list, list]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    stacked = [batching.bdim_at_front(operand, axis, size) for operand, axis in pairs]
+    stacked = meshes.stacked(operands, axes)
     results = _primitive.bind(*stacked, use=dataclasses.replace(use, mapped=use.mapped + 1))
     return results, [0] * len(results)
 
@@ -185,17 +188,22 @@ def _drop_unread(is_read: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=variables, params=params)
 
 
-def _register(handler: Any) -> None:
-    """Tell JAX of the library and of the rules above, and lower one small use of them all."""
-    jax.default_backend()  # Once the back ends have started, XLA accepts or refuses it at once.
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), "cpu")
-    mlir.register_lowering(_primitive, mlir.lower_fun(by_twin))
-    mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
+@functools.cache
+def _register_rules() -> None:
+    mlir.register_lowering(_primitive, mlir.lower_fun(by_reference))
+    for platform in ("cpu", "cuda", "tpu"):
+        mlir.register_lowering(_primitive, functools.partial(_lower, platform=platform), platform)
     ad.primitive_jvps[_primitive] = _jvp
     ad.primitive_transposes[_primitive] = _transpose
     batching.primitive_batchers[_primitive] = _batch
     partial_eval.dce_rules[_primitive] = _drop_unread
+    meshes.lower_with_devices(_primitive)
 
+
+def _register(handler: Any) -> None:
+    """Tell JAX of the library, and lower one small use of all the rules above."""
+    jax.default_backend()  # Once the back ends have started, XLA accepts or refuses it at once.
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), "cpu")
     trial = Kernel("trial", lambda x: {"output": x["input"]}, lambda x: {"output": x["input"]})
     gradient = jax.vmap(jax.grad(lambda x: apply(trial, {"input": x})["output"].sum()))
     traced = jax.jit(gradient).trace(jax.ShapeDtypeStruct((1, 1, 1), jnp.float32))

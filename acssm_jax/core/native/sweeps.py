@@ -11,12 +11,20 @@ from acssm_jax.core.native.kernel import Kernel, Shapes
 from acssm_jax.core.native.parts import Named, whole_name
 
 
-def kernel(twin: Callable[..., Named], overwrites: tuple[tuple[str, str], ...] = ()) -> Kernel:
-    """Pair the kernel with `twin`, which takes and returns arrays and pairs by name."""
-    return Kernel("sweeps", parts.on_parts(twin), _shapes, _companions, _saved, overwrites)
+def kernel(reference: Callable[..., Named], overwrites: tuple[tuple[str, str], ...] = ()) -> Kernel:
+    """Pair the kernel with `reference`, which takes and returns arrays and pairs by name."""
+    return Kernel(
+        "sweeps",
+        parts.on_parts(reference),
+        _shapes,
+        _companions,
+        _saved,
+        overwrites,
+        by_series=True,
+    )
 
 
-def run(kernel: Kernel, **arguments: Any) -> Named:
+def run(kernel: Kernel, /, **arguments: Any) -> Named:
     """Apply the kernel to arguments of one rank, as `arguments.prepare` returns them."""
     if jnp.iscomplexobj(arguments["control"]):
         arguments["decay"] = arguments["decay"].astype(arguments["control"].dtype)

@@ -49,6 +49,14 @@ Index series_in(const Shape& shape) {
   return count;
 }
 
+bool broadcasts(const Shape& own, const Shape& shape) {
+  bool fits = own.size() == shape.size();
+  for (std::size_t axis = 0; fits && axis < own.size(); ++axis) {
+    fits = own[axis] == shape[axis] || own[axis] == 1;
+  }
+  return fits;
+}
+
 Shape with_rows(Shape shape, Index rows, Index columns) {
   shape[shape.size() - 2] = rows;
   shape[shape.size() - 1] = columns;

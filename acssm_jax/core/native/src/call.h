@@ -19,7 +19,7 @@ namespace acssm {
 using Index = std::int64_t;
 using Shape = std::vector<Index>;
 
-enum class Type { kFloat32, kFloat64, kInt32, kBool, kOther };
+enum class Type { kFloat32, kFloat64, kInt32, kUint32, kBool, kOther };
 
 // A dense array in row-major order.
 struct Array {
@@ -58,6 +58,19 @@ struct Call {
 
 // The number of series: the product of all but the last two axes.
 Index series_in(const Shape& shape);
+
+// Whether `own` has the rank of `shape`, and each of its axes is full or has size 1.
+bool broadcasts(const Shape& own, const Shape& shape);
+
+// Where one of the series of `shape` starts, in an array whose shape `own` broadcasts to it.
+inline Index start_of(Index series, const Shape& own, const Shape& shape) {
+  Index start = 0, stride = own[own.size() - 2] * own.back();
+  for (std::size_t axis = shape.size() - 2; axis-- > 0 && series > 0; series /= shape[axis]) {
+    if (own[axis] > 1) start += series % shape[axis] * stride;
+    stride *= own[axis];
+  }
+  return start;
+}
 
 // `shape` with its last two axes replaced.
 Shape with_rows(Shape shape, Index rows, Index columns);

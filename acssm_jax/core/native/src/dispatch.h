@@ -7,6 +7,7 @@
 #include "tiles.h"
 #include "sweeps.h"
 #include "sweep_adjoints.h"
+#include "paths.h"
 #include "tracks.h"
 #include "products.h"
 #include "attention.h"
@@ -21,6 +22,8 @@ void dispatch(const Call& call) {
     rotates ? sweeps<Complex>(call) : sweeps<Vec>(call);
   } else if (call.kernel == "sweeps_adjoint") {
     rotates ? sweeps_adjoint<Complex>(call) : sweeps_adjoint<Vec>(call);
+  } else if (call.kernel == "paths") {
+    paths(call);
   } else if (call.kernel == "track_at") {
     rotates ? track_at<Complex>(call) : track_at<Vec>(call);
   } else if (call.kernel == "track_at_adjoint") {

@@ -110,6 +110,7 @@ Type type_of(const ffi::AnyBuffer& buffer) {
     case ffi::F32: return Type::kFloat32;
     case ffi::F64: return Type::kFloat64;
     case ffi::S32: return Type::kInt32;
+    case ffi::U32: return Type::kUint32;
     case ffi::PRED: return Type::kBool;
     default: return Type::kOther;
   }

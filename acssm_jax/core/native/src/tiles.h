@@ -99,10 +99,7 @@ class Field<Vec> {
     if (!array_) return;
     const Shape& own = array_->shape;
     const bool one_row = own == with_rows(shape, 1, shape.back());
-    bool fits = own.size() == shape.size();
-    for (std::size_t axis = 0; fits && axis < own.size(); ++axis) {
-      fits = own[axis] == shape[axis] || own[axis] == 1;
-    }
+    bool fits = broadcasts(own, shape);
     if (extent == Extent::kFull) fits = own == shape;
     if (extent == Extent::kSummable) fits = own == shape || one_row;
     if (extent == Extent::kOneRow) fits = one_row;
@@ -115,11 +112,7 @@ class Field<Vec> {
     static Real zero = 0;
     if (!array_) return {&zero, 0, false, false};
     const Index rows = array_->from_end(2), columns = array_->from_end(1);
-    Index offset = 0, stride = rows * columns, rest = tile.series;
-    for (std::size_t axis = shape_.size() - 2; axis-- > 0; rest /= shape_[axis]) {
-      if (array_->shape[axis] > 1) offset += rest % shape_[axis] * stride;
-      stride *= array_->shape[axis];
-    }
+    const Index offset = start_of(tile.series, array_->shape, shape_);
     return {static_cast<Real*>(array_->data) + offset, rows == 1 ? 0 : columns, columns > 1, true};
   }
 

@@ -24,12 +24,16 @@ ACSSM_INLINE Vec lane_numbers() {
   return numbers;
 }
 
+// A bit for each 4 bytes of the first `count` numbers.
+constexpr std::uint16_t first_floats(Index count) {
+  return std::uint16_t((1u << (count * sizeof(Real) / sizeof(float))) - 1);
+}
+
 // Reads `count` numbers and no more. The other lanes are zero.
 ACSSM_INLINE Vec load(const Real* from, Index count) {
   if (count >= kLanes) return load(from);
 #if defined(ACSSM_TARGET) && ACSSM_VECTOR_BYTES == 64
-  const auto floats = __mmask16((1u << (count * sizeof(Real) / sizeof(float))) - 1);
-  return (Vec)_mm512_maskz_loadu_ps(floats, from);
+  return (Vec)_mm512_maskz_loadu_ps(first_floats(count), from);
 #elif defined(ACSSM_TARGET)
   const Mask inside = lane_numbers() < Real(count);
   return (Vec)_mm256_maskload_ps(reinterpret_cast<const float*>(from), (__m256i)inside);
@@ -40,9 +44,13 @@ ACSSM_INLINE Vec load(const Real* from, Index count) {
 #endif
 }
 
-// Writes `count` numbers and no more, in powers of two: a masked store is slow on AMD's CPUs.
+// Writes `count` numbers and no more. AVX2's masked store is slow on AMD's CPUs, so without AVX-512
+// it writes them in powers of two.
 ACSSM_INLINE void store(Real* to, Vec value, Index count) {
   if (count >= kLanes) return store(to, value);
+#if defined(ACSSM_TARGET) && ACSSM_VECTOR_BYTES == 64
+  _mm512_mask_storeu_ps(to, first_floats(count), (__m512)value);
+#else
   Real lanes[kLanes];
   store(lanes, value);
   Index done = 0;
@@ -51,6 +59,7 @@ ACSSM_INLINE void store(Real* to, Vec value, Index count) {
     std::memcpy(to + done, lanes + done, size * sizeof(Real));
     done += size;
   }
+#endif
 }
 
 ACSSM_INLINE bool any(Mask mask) {

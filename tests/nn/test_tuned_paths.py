@@ -1,4 +1,4 @@
-"""Each tuned path against its plain twin, in value and gradient."""
+"""Each tuned path against its reference implementation, in value and derivatives."""
 
 import functools
 
@@ -18,10 +18,11 @@ def normal(*shape, seed=0):
     return np.random.default_rng([seed, *shape]).standard_normal(shape, np.float32)
 
 
-def assert_twins(plain, tuned, *args):
+def assert_alike(plain, tuned, *args):
     def both(function):
         value, pull_back = jax.vjp(function, *args)
-        return value, pull_back(normal(*value.shape, seed=9))
+        tangent = jax.jvp(function, args, tuple(normal(*x.shape, seed=8) for x in args))[1]
+        return value, tangent, pull_back(normal(*value.shape, seed=9))
 
     found = (jax.jit(functools.partial(both, function))() for function in (plain, tuned))
     chex.assert_trees_all_close(*found, rtol=1e-4, atol=2e-4)
@@ -29,17 +30,17 @@ def assert_twins(plain, tuned, *args):
 
 @pytest.mark.parametrize("causal", [False, True])
 @pytest.mark.parametrize("length", [9, 261])
-def test_attention_twins_agree(length, causal):
+def test_attention_agrees_with_its_reference(length, causal):
     present = np.arange(length)[None] < np.array([[length], [5]])
-    assert_twins(
+    assert_alike(
         lambda *rows: attention.plain_attention(*rows, present, causal),
         lambda *rows: attention.blockwise_attention(*rows, present, causal),
         *(normal(2, length, 4, seed=seed) for seed in range(3)),
     )
 
 
-def test_gru_twins_agree():
-    assert_twins(gru.plain_gru, gru.tuned_gru, normal(7, 2, 12), normal(4, 12) / 2)
+def test_gru_agrees_with_its_reference():
+    assert_alike(gru.plain_gru, gru.tuned_gru, normal(7, 2, 12), normal(4, 12) / 2)
 
 
 def test_the_plain_gru_is_flaxs():
@@ -57,8 +58,8 @@ def test_the_plain_gru_is_flaxs():
 
 
 @pytest.mark.parametrize(("size", "stride", "side", "channels"), [(5, 1, 24, 1), (3, 2, 12, 3)])
-def test_convolution_twins_agree(size, stride, side, channels):
-    assert_twins(
+def test_convolution_agrees_with_its_reference(size, stride, side, channels):
+    assert_alike(
         functools.partial(convolution.plain_conv_pool, stride=stride),
         functools.partial(convolution.windowed_conv_pool, stride=stride),
         normal(channels, side, side, 2),
