@@ -17,14 +17,14 @@ HORIZON_HELP = "forecast this far past each series' end: 24, 36h, 14d or 12mo"
 
 
 class _Version(argparse.Action):
-    """Prints the version and the native kernels, which are looked for only now."""
+    """Prints the version and the native libraries, which are looked for only now."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from acssm_jax.core import native
+        from acssm_jax.core.native import report
 
         print(f"acssm-jax {__version__}")
         try:
-            print(native.describe())
+            print("; ".join(report.findings()))
         except InputError as error:
             parser.exit(2, f"acssm: {error}\n")
         parser.exit()

@@ -36,8 +36,8 @@ def test_a_missing_or_broken_library_has_a_reason(tmp_path, monkeypatch):
 @pytest.mark.skipif(not native.library(), reason=native.describe())
 def test_the_report_tells_of_each_library_on_its_own(monkeypatch):
     monkeypatch.setattr(native, "load", lambda module: "not built")
-    kernels, bank = report.lines()
+    kernels, bank = report.findings()
     assert kernels.startswith("native CPU kernels (")
     assert bank == "plain NumPy, without the native filter bank: not built"
     monkeypatch.setattr(primitives, "is_available", lambda: False)
-    assert "refuses them" in report.lines()[0]
+    assert "refuses them" in report.findings()[0]

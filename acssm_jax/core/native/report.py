@@ -5,7 +5,7 @@ import warnings
 from acssm_jax.core import native
 
 
-def lines() -> list[str]:
+def findings() -> list[str]:
     """Say what computes the scans and layers, and what computes the table model's filters."""
     bank = native.load("acssm_jax.core._filter_bank")
     if isinstance(bank, str):
