@@ -150,7 +150,8 @@ def cut_at_origin(
     if not reach:
         return queries.covariates
     always, past = jnp.split(queries.covariates, [queries.covariates.shape[-1] - len(reach)], -1)
-    lead = jnp.where(queries.until > 0, 0, queries.since)[..., None]
+    ahead = jnp.where(queries.seen > 0, queries.since, jnp.inf)
+    lead = jnp.where(queries.until > 0, 0, ahead)[..., None]
     unknown = lead > np.array(reach, np.float32)[None, None]
     return jnp.concatenate([always, jnp.where(unknown, 0, past), unknown], axis=-1)
 
