@@ -6,6 +6,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from acssm_jax.nn.layers import Dense, affine
+from acssm_jax.nn.precision import weight_product
 
 
 class MLPDecoder(nn.Module):
@@ -33,7 +34,8 @@ class MLPDecoder(nn.Module):
         layers = [(self.width, he)] * self.depth + [(self.outputs, zeros)]
         size, init = layers[0]
         kernel = self.param("kernel", init, (dim + covariates.shape[-1], size))
-        terms = [(states, matrix @ kernel[:dim]), *((shift, kernel[:dim]) for shift in shifts)]
+        terms = [(states, weight_product(matrix, kernel[:dim]))]
+        terms += [(shift, kernel[:dim]) for shift in shifts]
         bias = self.param("bias", zeros, (1, 1, 1, size)).ravel()
         hidden = affine(*(x.astype(self.dtype) for x in (covariates[None], kernel[dim:], bias)))
         for rows, weights in terms:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from acssm_jax.core.moments import Moments
 from acssm_jax.nn.layers import affine
+from acssm_jax.nn.precision import weight_product
 
 # Keeps rates and variances away from zero.
 FLOOR = 1e-6
@@ -63,12 +64,14 @@ class Dynamics(nn.Module):
 
         def summary_times(matrix: Array, bias: Array | float = 0.0) -> Array:
             # The matrices are multiplied first, so that no row pays for `z` or for a rotation.
-            return affine(memory, to_summary @ matrix, (summary_bias @ matrix + bias).ravel())
+            bias = weight_product(summary_bias, matrix) + bias
+            return affine(memory, weight_product(to_summary, matrix), bias.ravel())
 
         steering = Steering(
             decay=affine(nn.softmax(summary_times(to_mixture, mixture_bias)), rates),
-            control=summary_times(to_control @ basis),
-            offset=summary_times(basis.T @ to_offset),
+            control=summary_times(weight_product(to_control, basis)),
+            offset=summary_times(weight_product(basis.T, to_offset)),
         )
         initial = Moments(initial_mean, self.initial_var * (jnp.exp(initial_log_var) + FLOOR))
-        return initial, steering, Emission(basis.T @ from_state, jnp.exp(potential_log_var) + FLOOR)
+        emission = Emission(weight_product(basis.T, from_state), jnp.exp(potential_log_var) + FLOOR)
+        return initial, steering, emission
