@@ -29,7 +29,7 @@ def map_series(prepared: Prepared) -> dd.DataFrame:
     """A job's results for all series, as a lazy frame."""
     job, samples = prepared.job, prepared.samples
     with collecting():
-        empty = dd.utils.clear_known_categories(prepared.trial().iloc[:0])
+        empty = _promised(prepared.trial())
     count = _count_partitions(samples[0])
     dealt = samples[0].census.series.index.to_numpy()[: DEALT_SERIES * count]
     history, *second = (_by_series(sample.table.frame, dealt, count) for sample in samples)
@@ -39,6 +39,16 @@ def map_series(prepared: Prepared) -> dd.DataFrame:
     return history.map_partitions(
         _answer, shared, *second, meta=empty, enforce_metadata=False, clear_divisions=True
     )
+
+
+def _promised(trial: pd.DataFrame) -> pd.DataFrame:
+    """The result with no rows, and with no column of Python objects, which Dask cannot write."""
+    types = {}
+    for name, column in trial.items():
+        if column.dtype == object:
+            is_date = pd.api.types.infer_dtype(column) == "date"
+            types[name] = "date32[pyarrow]" if is_date else "string[pyarrow]"
+    return dd.utils.clear_known_categories(trial.iloc[:0].astype(types))
 
 
 def _count_partitions(sample: Sample) -> int:
@@ -87,7 +97,7 @@ def _in_types_of(empty: pd.DataFrame, answer: pd.DataFrame) -> pd.DataFrame:
         column = answer[name]
         if column.dtype != usual and not isinstance(usual, pd.CategoricalDtype):
             answer[name] = column.astype(usual)
-            if not ((answer[name] == column) | column.isna()).all():
+            if column.dtype != object and not ((answer[name] == column) | column.isna()).all():
                 raise InputError(
                     f"In some series the result's {quote_all([str(name)])} is {column.dtype}, and "
                     f"in others {usual}. Give the table's column the type {column.dtype}."

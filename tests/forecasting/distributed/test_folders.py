@@ -4,6 +4,7 @@ import importlib.util
 import os
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from acssm_jax import InputError, TableWarning
@@ -22,9 +23,10 @@ def test_spark_s_folders_give_their_columns_and_its_marks_are_passed_over(
     (tmp_path / "_SUCCESS").touch()
     (tmp_path / "notes.md").write_text("Daily sales")
     with pytest.warns(TableWarning, match='Left out 1 file .*"notes.md"'):
-        found = plain_model.forecast(tmp_path, "3d").compute()
+        plain_model.forecast(tmp_path, "3d").to_parquet(tmp_path / "_ahead")
     expected = plain_model.forecast(table.drop(columns="year").astype({"shop": str}), "3d")
-    assert_same(found, expected)
+    found = pq.read_table(tmp_path / "_ahead", columns=list(expected))
+    assert_same(found.to_pandas(ignore_metadata=True), expected)
 
 
 def test_files_whose_types_can_be_joined_are(plain, plain_model, assert_same, tmp_path):
