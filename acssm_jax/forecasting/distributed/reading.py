@@ -15,6 +15,7 @@ from acssm_jax.forecasting.notes import tell
 from acssm_jax.tables import (
     Calendar,
     Columns,
+    NoRowsError,
     Report,
     Schema,
     Table,
@@ -24,8 +25,6 @@ from acssm_jax.tables import (
     read_queries,
     read_table,
 )
-from acssm_jax.tables.columns.rows import NoRowsError
-from acssm_jax.tables.read import _finish as finish_events
 
 
 class Sampled(NamedTuple):
@@ -76,7 +75,6 @@ class PartitionReader(NamedTuple):
     Attributes:
         choices: the user's keywords, and those that leave a partition nothing to decide.
         calendar: that of a history. None for queries.
-        absent: the model's variables that the whole table lacks.
         text_ids: the id columns that hold more than integers somewhere in a table of text.
     """
 
@@ -84,7 +82,6 @@ class PartitionReader(NamedTuple):
     schema: Schema
     choices: Mapping[str, Any]
     calendar: Calendar | None
-    absent: Sequence[str]
     text_ids: Sequence[str]
 
     @classmethod
@@ -99,8 +96,7 @@ class PartitionReader(NamedTuple):
         choices |= {name: choice for name, choice in reading.items() if choice is not None}
         text_ids = [name for name, ids in table.id_arrays.items() if ids.dtype == object]
         calendar = None if queries else calendar_of(table)
-        absent, text_ids = tuple(table.report.absent), text_ids if origin.is_text else []
-        reader = cls(origin, schema, choices, calendar, absent, text_ids)
+        reader = cls(origin, schema, choices, calendar, text_ids if origin.is_text else [])
         if calendar and schema.aggregation:
             # Every series gets steps up to the table's last event, which the sample may lack.
             shared = dask.delayed(reader, traverse=False)
@@ -112,18 +108,22 @@ class PartitionReader(NamedTuple):
         """Read whole series. None if no row has an id and a time."""
         if rows is None or not len(rows):
             return None
-        read = read_events if self.calendar else read_queries
+        sheet = self.origin.sheet(rows)
         try:
-            table = read(self.origin.sheet(rows), self.schema, **self.choices)
-            ids = {name: table.id_arrays[name].astype(str).astype(object) for name in self.text_ids}
-            whole = {"schema": self.schema, "calendar": self.calendar}
-            table = dataclasses.replace(table, **whole, id_arrays=table.id_arrays | ids)
-            table.report.absent = list(self.absent)
-            table = finish_events(table, ()) if self.calendar else table
+            if self.calendar:
+                table = read_against(sheet, self.schema, calendar=self.calendar, **self.choices)
+            else:
+                table = read_queries(sheet, self.schema, **self.choices)
         except NoRowsError as error:
             tell(_of_rows(error.report).notes())
             return None
-        return dataclasses.replace(table, report=_of_rows(table.report))
+        ids = {name: table.id_arrays[name].astype(str).astype(object) for name in self.text_ids}
+        return dataclasses.replace(
+            table,
+            schema=self.schema,
+            id_arrays=table.id_arrays | ids,
+            report=_of_rows(table.report),
+        )
 
 
 def _of_rows(report: Report) -> Report:
