@@ -22,7 +22,7 @@ from acssm_jax.forecasting.imputation.training_set import (
     draw_windows,
     mask_windows,
 )
-from acssm_jax.series.perceptron import Schedule
+from acssm_jax.stats.perceptron import Schedule
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.records import concatenate, take
 from acssm_jax.stats.metrics import Scored

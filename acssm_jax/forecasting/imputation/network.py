@@ -4,13 +4,17 @@ Its outputs are a shift, the log of a factor on each step between quantiles, and
 term. At zero they give the regressions' own answer, so the network only learns a correction.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.forecasting.imputation.regression import Estimates, rounded
 from acssm_jax.forecasting.imputation.settings import ImputerSettings
-from acssm_jax.series.perceptron import Perceptron, Schedule
+from acssm_jax.stats.metrics import pinball_loss
+from acssm_jax.stats.perceptron import AnyArray, Perceptron, Schedule
 from acssm_jax.stats.quantiles import Q50
 
 # The median's loss counts more than another level's.
@@ -22,22 +26,19 @@ WEIGHT_RANGE = (0.3, 3.0)
 WIDTHS = (64, 48)
 
 
-def _steps(settings: ImputerSettings) -> Float[np.ndarray, "step level"]:
-    """What each step between two levels adds to each quantile, counting out from the median."""
-    above = np.triu(np.ones((len(LEVELS) - 1, len(LEVELS))), 1)
-    return np.diff(settings.prior_quantiles)[:, None] * (above - above[:, Q50, None])
-
-
-def _decoded(
+def _head(
     settings: ImputerSettings,
-    outputs: Float[np.ndarray, "cell output"],
-    terms: Float[np.ndarray, "cell term"],
-) -> tuple[Float[np.ndarray, "cell level"], Float[np.ndarray, "cell step"]]:
-    """The quantiles in scales from the base, and the factor on each step between them."""
-    shift, log_factors, gates = np.split(outputs, [1, len(LEVELS)], axis=1)
-    factors = np.exp(log_factors.clip(-settings.largest_log_factor, settings.largest_log_factor))
+    outputs: Float[AnyArray, "cell output"],
+    terms: Float[AnyArray, "cell term"],
+) -> Float[AnyArray, "cell level"]:
+    """The quantiles in scales from the base."""
+    xp, largest = outputs.__array_namespace__(), settings.largest_log_factor
+    shift, log_factors, gates = xp.split(outputs, [1, len(LEVELS)], axis=1)
     median = shift + settings.gate * (gates * terms).sum(axis=1, keepdims=True)
-    return median + factors @ _steps(settings), factors
+    # What each step between two levels adds to each quantile, counting out from the median.
+    above = np.triu(np.ones((len(LEVELS) - 1, len(LEVELS))), 1)
+    steps = np.diff(settings.prior_quantiles)[:, None] * (above - above[:, Q50, None])
+    return median + xp.exp(log_factors.clip(-largest, largest)) @ steps
 
 
 def quantiles(
@@ -46,7 +47,7 @@ def quantiles(
     """The quantiles in the user's units, before calibration."""
     scaled = np.array(settings.prior_quantiles)
     if network:
-        scaled = _decoded(settings, network(cells.features), cells.terms)[0]
+        scaled = _head(settings, network(cells.features), cells.terms)
     return cells.base[:, None] + cells.scale[:, None] * scaled
 
 
@@ -60,6 +61,16 @@ def loss_weights(cells: Estimates) -> Float[np.ndarray, " cell"]:
     return np.exp((log - usual) / 2).clip(*WEIGHT_RANGE)
 
 
+@functools.cache  # The trainer compiles once for each function that it is given.
+def _loss(settings: ImputerSettings) -> Callable[[AnyArray, tuple], Float[AnyArray, " cell"]]:
+    def loss(outputs: AnyArray, targets: tuple) -> Float[AnyArray, " cell"]:
+        terms, truth, weights = targets
+        errors = truth[:, None] - _head(settings, outputs, terms)
+        return weights * (pinball_loss(errors, LEVELS) @ LEVEL_WEIGHTS)
+
+    return loss
+
+
 def trained(
     settings: ImputerSettings,
     network: Perceptron | None,
@@ -69,19 +80,10 @@ def trained(
     rng: np.random.Generator,
 ) -> Perceptron:
     """Lower the pinball loss on cells that have a scale, starting from `network` or a new one."""
-    target = ((truth - cells.base) / cells.scale).clip(-LARGEST_TARGET, LARGEST_TARGET)
-    target, weights = rounded(settings, target), rounded(settings, loss_weights(cells))
-    steps = _steps(settings)
+    from acssm_jax.training.perceptron import train  # Imported late, since it loads JAX.
 
-    def loss_gradient(batch: Int[np.ndarray, " cell"], outputs: np.ndarray) -> np.ndarray:
-        terms = cells.terms[batch]
-        predicted, factors = _decoded(settings, outputs, terms)
-        above = predicted > target[batch, None]
-        slope = (above - LEVELS) * LEVEL_WEIGHTS * weights[batch, None]
-        shift = slope.sum(axis=1, keepdims=True)
-        return np.hstack([shift, slope @ steps.T * factors, settings.gate * shift * terms])
-
-    if network is None:
-        outputs = len(LEVELS) + cells.terms.shape[1]
-        network = Perceptron.untrained(cells.features, WIDTHS, outputs, rng)
-    return network.trained(cells.features, loss_gradient, schedule, rng)
+    scaled = ((truth - cells.base) / cells.scale).clip(-LARGEST_TARGET, LARGEST_TARGET)
+    targets = cells.terms, rounded(settings, scaled), rounded(settings, loss_weights(cells))
+    outputs = len(LEVELS) + cells.terms.shape[1]
+    network = network or Perceptron.untrained(cells.features, WIDTHS, outputs, rng)
+    return train(network, cells.features, targets, _loss(settings), schedule, rng)
