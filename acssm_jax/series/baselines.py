@@ -116,6 +116,3 @@ def naive(
             places = (np.searchsorted(rows, bound) for bound in bounds)
             guess[:, variable] = method(ShownValues(*shown, series.time[asked], *places))
     return np.where(np.isnan(guess), fallback, guess)
-
-
-seasonal = harmonic_regression  # ALIAS

@@ -213,7 +213,3 @@ def random_outages(
     masked[ranges(first[heads], first[heads] + lengths(heads, 0.6))] = True
     masked[ranges(stop[tails] - lengths(tails, 0.6), stop[tails])] = True
     return masked
-
-
-hide_nothing, hide_from, hide_half = mask_nothing, mask_from, mask_half  # ALIAS
-hide_cells, hide_around = mask_cells, mask_around  # ALIAS

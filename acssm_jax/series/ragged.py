@@ -11,8 +11,6 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from acssm_jax.series.scaling import Scaling, means, min_max_scaling, robust_scaling  # noqa: F401  ALIAS
-
 
 def offsets_of(lengths: Int[np.ndarray, " series"]) -> Int[np.ndarray, " series+1"]:
     """Where each series starts, and where the last ends."""
@@ -231,10 +229,3 @@ class Observations(Ragged):
             np.where(has_left, time - self.time[left], np.inf),
             np.where(has_right, self.time[right] - time, np.inf),
         )
-
-
-def cycle_encoding(time: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
-    """ALIAS."""
-    from acssm_jax.series.seasonality import fourier_features
-
-    return fourier_features(time, periods)

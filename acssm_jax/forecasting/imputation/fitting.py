@@ -22,10 +22,10 @@ from acssm_jax.forecasting.imputation.training_set import (
     draw_windows,
     mask_windows,
 )
-from acssm_jax.stats.perceptron import Schedule
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.records import concatenate, take
 from acssm_jax.stats.metrics import Scored
+from acssm_jax.stats.perceptron import Schedule
 from acssm_jax.stats.ridge import RowWeights, folds
 
 # Masked cells in a round of learning: for one variable, and at most for all. In between they grow

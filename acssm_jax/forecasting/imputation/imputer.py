@@ -21,10 +21,10 @@ from acssm_jax.forecasting.imputation.training_set import (
     mask_windows,
 )
 from acssm_jax.forecasting.saved import Arrays, Part, prefixed, under
-from acssm_jax.stats.perceptron import Perceptron
 from acssm_jax.series.ragged import Panel, ranges
 from acssm_jax.series.records import batches, concatenate, take
 from acssm_jax.stats.metrics import Scored
+from acssm_jax.stats.perceptron import Perceptron
 from acssm_jax.stats.quantiles import Q05, Q50, Q95
 
 # Series are imputed in groups of about this many rows, which bounds the memory.
