@@ -43,14 +43,39 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "economy": Kind((1e-4, 8e-3), (3e-4, 0.03), (1e-3, 0.02), (1e-3, 0.015), (3e-3, 0.1), 0.25, 0.7, 0),
-    "business": Kind((0.01, 0.2), (0.005, 0.15), (0.004, 0.05), (3e-4, 8e-3), (0.02, 0.4), 0.8, 0.7, 0.1),
-    "steady": Kind((2e-3, 0.15), (3e-4, 0.03), (1e-4, 0.015), (2e-4, 0.04), (0.03, 0.5), 0.75, 0.5, 0.1, 0.2),
-    "sales": Kind((0.03, 0.5), (0.02, 0.3), (0.002, 0.04), (3e-5, 3e-3), (0.03, 0.6), 0.85, 0.9, 0.7),
-    "load": Kind((0.002, 0.08), (0.02, 0.3), (1e-3, 0.015), (1e-5, 5e-4), (0.06, 0.7), 1, 0.6, 0.1),
-    "sensor": Kind((0.005, 0.2), (0.05, 0.5), (0.002, 0.06), (1e-5, 2e-3), (0.02, 0.5), 0.7, 0.35, 0),
-    "epidemic": Kind((0.03, 0.3), (0.05, 0.4), (0.002, 0.03), (1e-5, 1e-3), (0.03, 0.2), 0.3, 1, 0.5),
-    "bursts": Kind((0.02, 0.4), (0.03, 0.5), (1e-3, 0.02), (1e-5, 1e-4), (0.03, 0.5), 0.5, 1, 0.2),
+    "economy": Kind(
+        noise=(1e-4, 8e-3), swings=(3e-4, 0.03), walk=(1e-3, 0.02), slope=(1e-3, 0.015),
+        season=(3e-3, 0.1), seasonal_chance=0.25, multiplying_chance=0.7, counts_chance=0,
+    ),
+    "business": Kind(
+        noise=(0.01, 0.2), swings=(0.005, 0.15), walk=(0.004, 0.05), slope=(3e-4, 8e-3),
+        season=(0.02, 0.4), seasonal_chance=0.8, multiplying_chance=0.7, counts_chance=0.1,
+    ),
+    "steady": Kind(
+        noise=(2e-3, 0.15), swings=(3e-4, 0.03), walk=(1e-4, 0.015), slope=(2e-4, 0.04),
+        season=(0.03, 0.5), seasonal_chance=0.75, multiplying_chance=0.5, counts_chance=0.1,
+        unrest=0.2,
+    ),
+    "sales": Kind(
+        noise=(0.03, 0.5), swings=(0.02, 0.3), walk=(0.002, 0.04), slope=(3e-5, 3e-3),
+        season=(0.03, 0.6), seasonal_chance=0.85, multiplying_chance=0.9, counts_chance=0.7,
+    ),
+    "load": Kind(
+        noise=(0.002, 0.08), swings=(0.02, 0.3), walk=(1e-3, 0.015), slope=(1e-5, 5e-4),
+        season=(0.06, 0.7), seasonal_chance=1, multiplying_chance=0.6, counts_chance=0.1,
+    ),
+    "sensor": Kind(
+        noise=(0.005, 0.2), swings=(0.05, 0.5), walk=(0.002, 0.06), slope=(1e-5, 2e-3),
+        season=(0.02, 0.5), seasonal_chance=0.7, multiplying_chance=0.35, counts_chance=0,
+    ),
+    "epidemic": Kind(
+        noise=(0.03, 0.3), swings=(0.05, 0.4), walk=(0.002, 0.03), slope=(1e-5, 1e-3),
+        season=(0.03, 0.2), seasonal_chance=0.3, multiplying_chance=1, counts_chance=0.5,
+    ),
+    "bursts": Kind(
+        noise=(0.02, 0.4), swings=(0.03, 0.5), walk=(1e-3, 0.02), slope=(1e-5, 1e-4),
+        season=(0.03, 0.5), seasonal_chance=0.5, multiplying_chance=1, counts_chance=0.2,
+    ),
 }  # fmt: skip
 CALENDARS = (
     Calendar(0.09, (), (12, 150), (4, 16), (5, 3, 2, 1, 0, 2, 0.5, 0.3)),
@@ -102,7 +127,9 @@ def _log_uniform(rng: np.random.Generator, bounds: Range) -> int:
 
 def _covariates(draw: Processes, periods: tuple[float, ...]) -> tuple[np.ndarray, Paths]:
     """Known covariates, like promotions or the weather, and their effect in units of noise."""
-    count = draw.rng.integers(1, 4) if draw.rng.random() < (0.45 if len(periods) > 1 else 0.15) else 0
+    count = (
+        draw.rng.integers(1, 4) if draw.rng.random() < (0.45 if len(periods) > 1 else 0.15) else 0
+    )
     known, effect = np.zeros((*draw.shape, count)), np.zeros(draw.shape)
     for index in range(count):
         if draw.rng.random() < 0.5:
@@ -110,7 +137,11 @@ def _covariates(draw: Processes, periods: tuple[float, ...]) -> tuple[np.ndarray
             response = 2 * column * draw.rng.lognormal(0, 0.3, draw.shape)
         else:
             column = draw.reverting(draw.size(2, 100))
-            column += draw.chance(0.6) * draw.size(0.3, 3) * draw.season(draw.rng.choice(periods or (10,)))
+            column += (
+                draw.chance(0.6)
+                * draw.size(0.3, 3)
+                * draw.season(draw.rng.choice(periods or (10,)))
+            )
             response = column + draw.rng.normal(0, 0.2) * column**2
         gain = draw.rng.normal() * (draw.rng.random() < 0.75) * draw.size(0.5, 3)
         known[..., index], effect = column, effect + gain * response
@@ -124,8 +155,12 @@ def _trend(draw: Processes, kind: Kind, volatility: Paths) -> Paths:
     steady = (0.8 + draw.rng.normal(size=size.shape)) * draw.chance(0.8)
     wandering = draw.reverting(draw.size(1.5, 80), draw.noise() * volatility) * draw.size(0.2, 1.5)
     bends = draw.held(draw.rng.normal(size=draw.shape), draw.events(draw.size(0.5, 5) / steps))
-    slope = size * (steady + kind.unrest * (draw.chance(0.7) * wandering + draw.chance(0.3) * bends))
-    slope *= np.where(draw.chance(0.15 * kind.unrest), np.exp(-draw.time / (steps * draw.size(0.2, 2))), 1)
+    slope = size * (
+        steady + kind.unrest * (draw.chance(0.7) * wandering + draw.chance(0.3) * bends)
+    )
+    slope *= np.where(
+        draw.chance(0.15 * kind.unrest), np.exp(-draw.time / (steps * draw.size(0.2, 2))), 1
+    )
     walk = draw.size(*kind.walk) * draw.chance(0.85) * draw.noise() * volatility
     # Most real walks come back in the end.
     walk = draw.fading(walk, np.where(draw.chance(0.5), draw.size(20, 500), np.inf))
@@ -155,12 +190,12 @@ def _events(draw: Processes, unit: np.ndarray) -> Paths:
         sign = np.where(draw.rng.random(draw.shape) < upward, 1, -1)
         return sign * draw.size(low, high) * draw.rng.lognormal(0, 0.5, draw.shape)
 
-    shifts = draw.events(draw.chance(0.35) * draw.size(0.5, 5) / steps) * sizes(2, 12, 0.55)
+    shifts = draw.events(draw.chance(0.45) * draw.size(0.5, 4) / steps) * sizes(2, 25, 0.55)
     spikes = draw.events(draw.chance(0.5) * draw.size(0.002, 0.04))
-    spikes = draw.fading(spikes * sizes(2, 10, draw.uniform(0, 1.5)), draw.size(0.1, 1.5))
-    shocks = draw.spells(draw.chance(0.3) * draw.size(0.5, 4) / steps, draw.size(1, steps / 12 + 1))
-    shocks *= draw.size(4, 25) * np.where(draw.chance(0.75), -1, 1)
-    shocks = np.where(draw.chance(0.5), shocks, draw.smoothed(shocks, draw.size(0.5, 8)))
+    spikes = draw.fading(spikes * sizes(2, 15, draw.uniform(0, 1.5)), draw.size(0.1, 1.5))
+    # A shock strikes at once or within a few steps, and then heals slowly.
+    shocks = draw.events(draw.chance(0.3) * draw.size(0.5, 3) / steps) * sizes(5, 30, 0.2)
+    shocks = draw.smoothed(draw.fading(shocks, draw.size(1.5, 15)), draw.size(0.2, 4))
     return (unit * (spikes + shocks)).clip(-3, 2) + (unit * shifts).clip(-1, 1).cumsum(axis=1)
 
 
@@ -177,7 +212,7 @@ def _values(draw: Processes, name: str, periods: tuple[float, ...], effect: Path
     noise = draw.size(*kind.noise) * draw.noise() * volatility
     latent = _trend(draw, kind, volatility) + draw.size(*kind.swings) * swings + noise
     unit = np.diff(latent).std(axis=1, keepdims=True) / np.sqrt(2)
-    latent += _events(draw, unit) * draw.chance(kind.unrest) + (2 * unit * effect).clip(-2, 2)
+    latent += _events(draw, unit) * draw.chance(kind.unrest**0.5) + (2 * unit * effect).clip(-2, 2)
     latent /= np.maximum(np.ptp(latent, axis=1, keepdims=True) / LARGEST_LOG_RANGE, 1)
     latent += seasons
 
@@ -204,6 +239,7 @@ def _values(draw: Processes, name: str, periods: tuple[float, ...], effect: Path
     if periods:
         values *= ~(draw.chance(0.04) & (draw.season(periods[0]) < -0.8))
     values = np.where(calm, undisturbed, values)
+    values = values.clip(0).cumsum(axis=1) if draw.rng.random() < 0.015 else values
     if draw.rng.random() < kind.counts_chance:
         rate = values.clip(0) * draw.size(0.05, 500) / (abs(values).mean(1, keepdims=True) + 1e-9)
         return draw.rng.poisson(rate) * np.where(draw.rng.random() < 0.9, 1.0, 0.37)

@@ -1,4 +1,4 @@
-"""The default table model: an ensemble of Kalman filters, which a small network corrects.
+"""The default table model: an ensemble of Kalman filters, which two networks correct.
 
 A table passes through these stages, and each imports only those before it:
 
@@ -9,8 +9,10 @@ A table passes through these stages, and each imports only those before it:
     effects       the covariates' effects, pooled over the series
     filters       the Kalman filters, which follow trend and seasonality
     ensemble      the filters' forecasts, weighted by their evidence
-    features      what the network reads
-    network       the correction of the ensemble's forecast, as quantiles
+    lookback      the recent observations that features look up
+    network       how a network corrects a forecast, as quantiles
+    prior         what the pretrained network reads, which is the same for every table
+    features      what the table's own network reads
     calibration   the network's blend weight, and the prediction intervals' conformal factors
     forecaster    the stages above as one function, from histories to quantiles
     training      fitting that function, and validating it

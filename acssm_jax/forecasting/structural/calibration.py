@@ -9,7 +9,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.forecasting.structural.network import LEVELS, MEDIAN, SOFT_LIMIT, Quantiles
+from acssm_jax.forecasting.structural.network import (
+    LEVELS,
+    MEDIAN,
+    SOFT_LIMIT,
+    QuantileForecast,
+    Quantiles,
+)
+from acssm_jax.series import records
 from acssm_jax.stats import conformal
 
 COVERAGE = 0.9
@@ -35,11 +42,11 @@ class Candidates(NamedTuple):
 
     variable: Int[np.ndarray, " forecast"]
     lead: ByForecast
-    base: Quantiles
-    corrected: Quantiles
+    # Before the table's own network, and after it.
+    base: QuantileForecast
+    corrected: QuantileForecast
     naive: Float[np.ndarray, "forecast baseline"]
-    # The network's chance of zero, and where zero ends: NaN if the variable is not intermittent.
-    zero_chance: ByForecast
+    # Where zero ends. NaN if the variable is not intermittent.
     zero_edge: ByForecast
 
 
@@ -56,14 +63,14 @@ class HeldOut(NamedTuple):
 
     def take(self, chosen: Bool[np.ndarray, " forecast"]) -> Self:
         """Some of the forecasts."""
-        candidates = Candidates._make(field[chosen] for field in self.candidates)
+        candidates = records.take(self.candidates, chosen)
         own = (self.truth[chosen], self.series[chosen], self.time[chosen])
         return type(self)(candidates, *own, self.correlation, self.shared)
 
     def error(self, blend_weight: float) -> float:
         """The mean error of the median, if the network has this share in it."""
-        base = self.candidates.base[:, MEDIAN]
-        median = base + blend_weight * (self.candidates.corrected[:, MEDIAN] - base)
+        base = self.candidates.base.quantiles[:, MEDIAN]
+        median = base + blend_weight * (self.candidates.corrected.quantiles[:, MEDIAN] - base)
         return float(_loss(self.truth - median).sum() / max(len(median), 1))
 
     def independent(self, chosen: Bool[np.ndarray, " forecast"] | slice = slice(None)) -> float:
@@ -72,7 +79,7 @@ class HeldOut(NamedTuple):
         if not len(series):
             return 0.0
         track = series * (self.candidates.variable.max() + 1) + self.candidates.variable[chosen]
-        error = self.truth[chosen] - self.candidates.base[chosen, MEDIAN]
+        error = self.truth[chosen] - self.candidates.base.quantiles[chosen, MEDIAN]
         time = self.time[chosen]
         block = np.floor(time / persistence(track, time, error, float(np.median(lead))))
         side_by_side = len(np.unique(series))
@@ -138,8 +145,10 @@ class ForecastCalibration(NamedTuple):
         """The calibrated quantiles."""
         quantiles = self._blend(candidates)
         weight = self._at_lead(self.blend_weight, candidates.lead)
-        own = (weight >= self.settings.least_weight_for_zeros) & ~np.isnan(candidates.zero_edge)
-        chance, edge = candidates.zero_chance[own], candidates.zero_edge[own]
+        trusted = weight >= self.settings.least_weight_for_zeros
+        odds = np.where(trusted, candidates.corrected.zero_log_odds, candidates.base.zero_log_odds)
+        own = ~np.isnan(odds + candidates.zero_edge)
+        chance, edge = (1 + np.tanh(odds[own] / 2)) / 2, candidates.zero_edge[own]
         quantiles[own] = _with_zeros(quantiles[own], chance, edge, self.settings.largest_zero_share)
         return quantiles
 
@@ -147,7 +156,7 @@ class ForecastCalibration(NamedTuple):
         return np.interp(self.settings.knot(lead), np.arange(len(by_knot)), by_knot)
 
     def _blend(self, candidates: Candidates) -> Quantiles:
-        variable, lead, base, corrected, naive, *_ = candidates
+        variable, lead, (base, _), (corrected, _), naive, _ = candidates
         quantiles = base + self._at_lead(self.blend_weight, lead)[:, None] * (corrected - base)
         median = quantiles[:, MEDIAN]
         towards = np.nan_to_num(naive[np.arange(len(naive)), self.baseline[variable]] - median)

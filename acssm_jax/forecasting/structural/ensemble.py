@@ -1,10 +1,6 @@
 """An ensemble whose members are each filter in each view, weighted by their evidence.
 
 Everything here is causal, so a forecast from any origin is made as if no later row existed.
-
-Evidence is of errors one observation ahead, and a filter that is best there can be poor a day on.
-So how much it counts, and which members a table favours to begin with, are fitted to forecasts over
-the whole horizon, by stacking (Breiman, 1996).
 """
 
 from typing import Final, NamedTuple, Self
@@ -12,6 +8,7 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from acssm_jax.forecasting.guard import Limits
 from acssm_jax.forecasting.structural.effects import Effects
 from acssm_jax.forecasting.structural.filters import Filters
 from acssm_jax.forecasting.structural.histories import ByCase, Cases, Histories
@@ -21,9 +18,6 @@ from acssm_jax.series.seasonality import Seasons
 MOST_POOLED_ORIGINS = 5000
 # No filter is the true model, so evidence counts for less than Bayes' rule would have it.
 USUAL_TEMPERING = 0.35
-# The prior's standard deviations: of the tempering's log, and of a member's bias.
-TEMPERING_SPREAD, BIAS_SPREAD = 1.0, 1.0
-STACKING_STEPS, LEARNING_RATE, MOMENTUM = 40, 0.4, 0.7
 # Stands in for a count of zero, in a mean that then has no weight.
 NO_COUNT: Final = 1e-3
 
@@ -110,7 +104,11 @@ class PooledErrors(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """A member's log weight is `tempering * evidence + bias`, up to a constant."""
+    """A member's log weight is `tempering * evidence + bias`, up to a constant.
+
+    A fit leaves both at their defaults, since the networks reweigh the members. Saved models of
+    format 2 have their own.
+    """
 
     filters: Filters
     pooled: PooledErrors
@@ -132,45 +130,33 @@ class Ensemble(NamedTuple):
         """The variables' units and views."""
         return self.filters.scales
 
-    def stacked(self, histories: Histories, cases: list[Cases], independent_share: float) -> Self:
-        """With weights fitted to some cases. Of the values, a share count as independent."""
-        tempering, bias = self.tempering.copy(), self.bias.copy()
-        limit = self.settings.largest_deviation**2
-        for variable, observed in enumerate(histories.observations):
-            own = cases[variable].take(self.scales.knows_unit(histories, variable, cases[variable]))
-            if len(own.row):
-                found = self.forecast(histories, variable, own, limit)
-                truth = (histories.panel.values[own.row, variable] - found.centre) / found.scale
-                errors = found.deviation - truth.clip(-limit, limit)[:, None]
-                independent = min(independent_share * len(observed.rows), len(own.row))
-                tempering[variable], bias[variable] = stack(
-                    errors, found.evidence, independent, self.settings.least_log_weight
-                )
-        return self._replace(tempering=tempering, bias=bias)
-
     def forecast(
-        self, histories: Histories, variable: int, cases: Cases, limit: float | None = None
+        self, histories: Histories, variable: int, cases: Cases, limits: Limits
     ) -> MemberForecasts:
-        """Forecast one variable. A member deviates by `limit` scales at most."""
+        """Forecast one variable, within the guard's limits.
+
+        Without those, a slope that is followed in the logarithmic view could grow without bound.
+        """
         scales, settings, filters = self.scales, self.settings, self.filters.count
-        limit = limit or settings.largest_deviation
+        limit, unit = settings.largest_deviation, scales.case_units(histories, variable, cases)
+        low, high = limits.low / unit, limits.high / unit
         count, lead = histories.seen(variable, cases)
         views = [self._in_view(histories, variable, view, cases, count) for view in VIEWS]
         value, error, usual_error, evidence = (np.hstack(part) for part in zip(*views, strict=True))
         logits = self.tempering[variable] * evidence + self.bias[variable]
-        log_weight = log_weights(logits, settings.least_log_weight)
+        log_weight = _log_weights(logits, settings.least_log_weight)
         weight = np.exp(log_weight)
         by_view = weight.reshape(-1, len(VIEWS), filters).sum(axis=2)
 
-        anchor = _weighted_median(value, weight)
+        anchor = _weighted_median(value, weight).clip(low, high)
         slopes = np.column_stack([scales.slope(variable, view, anchor) for view in VIEWS])
         errors = error + np.repeat(np.log(slopes), filters, axis=1)
         typical = (weight * errors).sum(axis=1, keepdims=True)
         # The mean error of the mixture, in which a few members that expect a large one count much.
         widening = np.exp(np.minimum(errors - typical, settings.largest_log_error))
         widening = np.log((weight * widening).sum(axis=1))
-        scale = np.exp(typical[:, 0] + widening)
-        unit = scales.case_units(histories, variable, cases)
+        # The expected error of a value that could be anywhere within the limits is the largest.
+        scale = np.minimum(np.exp(typical[:, 0] + widening), (high - low) / 4)
         is_count = scales.counts[variable]
         least = settings.least_count_error / unit if is_count else settings.least_error
         scale = np.maximum(scale, np.maximum(least, settings.least_error * abs(anchor)))
@@ -217,42 +203,10 @@ class Ensemble(NamedTuple):
         return value, ahead, usual, evidence
 
 
-def log_weights(logits: ByMember, least: float) -> ByMember:
+def _log_weights(logits: ByMember, least: float) -> ByMember:
     """Normalised, once none is further below the highest than `least`."""
     logits = np.maximum(logits - logits.max(axis=1, keepdims=True), least)
     return logits - np.log(np.exp(logits).sum(axis=1, keepdims=True))
-
-
-def stack(
-    errors: ByMember, evidence: ByMember, independent: float, least_log_weight: float
-) -> tuple[float, Float[np.ndarray, " member"]]:
-    """The most probable tempering and biases, if the ensemble's errors are Laplace's.
-
-    Args:
-        errors: each member's error, in a unit that makes the cases comparable.
-        evidence: each member's log evidence at the origin.
-        independent: how many independent forecasts the cases are worth.
-        least_log_weight: as in `EnsembleSettings`.
-    """
-    evidence = (evidence - evidence.max(axis=1, keepdims=True)).astype(np.float32)
-    errors = errors.astype(np.float32)
-    spreads = np.append(TEMPERING_SPREAD, np.full(errors.shape[1], BIAS_SPREAD))
-    parameters, velocity, squares = np.zeros((3, len(spreads)))
-    for step in range(STACKING_STEPS):
-        tempering = USUAL_TEMPERING * float(np.exp(parameters[0]))
-        logits = tempering * evidence + parameters[1:].astype(np.float32)
-        weight = np.exp(log_weights(logits, least_log_weight))
-        error = (weight * errors).sum(axis=1, keepdims=True)
-        # The gradient of the log of the summed absolute error, with respect to the logits.
-        slope = np.sign(error) * weight * (errors - error) / (abs(error).sum() + 1e-9)
-        gradient = np.append(tempering * (slope * evidence).sum(), slope.sum(axis=0))
-        gradient = independent * gradient + parameters / spreads**2
-        # Adam's steps, at a rate that falls to zero.
-        velocity = MOMENTUM * velocity + (1 - MOMENTUM) * gradient
-        squares = np.maximum(MOMENTUM * squares, gradient**2)
-        rate = LEARNING_RATE * (1 - step / STACKING_STEPS)
-        parameters = parameters - rate * velocity / (np.sqrt(squares) + 1)
-    return USUAL_TEMPERING * float(np.exp(parameters[0])), parameters[1:]
 
 
 def _weighted_median(values: ByMember, weights: ByMember) -> ByCase:

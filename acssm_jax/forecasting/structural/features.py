@@ -1,4 +1,4 @@
-"""What the network reads of a case. Values are measured from the ensemble's centre, in scales."""
+"""What a table's own network reads. Values are measured from the ensemble's centre, in scales."""
 
 from typing import NamedTuple, Self
 
@@ -6,14 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.forecasting.structural.ensemble import MemberForecasts
-from acssm_jax.forecasting.structural.histories import ByCase, Cases, Histories, look_up
+from acssm_jax.forecasting.structural.histories import Cases, Histories
+from acssm_jax.forecasting.structural.lookback import Block, Lookback, row_means
+from acssm_jax.forecasting.structural.prior import SPANS
 from acssm_jax.forecasting.structural.scales import VIEWS, Scales
-from acssm_jax.series.ragged import Observations, Panel
+from acssm_jax.series.ragged import Panel
 
 MOST_OTHERS = 40
-
-Block = Float[np.ndarray, "case feature"]
-Indices = Int[np.ndarray, "case n"]
 
 
 class FeatureSettings(NamedTuple):
@@ -27,6 +26,8 @@ class FeatureSettings(NamedTuple):
     seasonal_lags: int = 4
     # A value stands in for a season ago if its time is off by no more than this many steps.
     seasonal_tolerance: float = 0.51
+    # Whether a season ago is by the local clock, where that has been changed since.
+    local_clock: bool = True
     # The most rows with a value that features look back over, and so that a stream keeps.
     longest_window: int = 1400
     # With more other variables than this, each gives fewer features.
@@ -49,6 +50,7 @@ class FeatureLayout(NamedTuple):
         reads_age: whether time since a series began means something, as in a study.
         centre, spread: standardise a variable's own level, after `asinh(value / knee)`. The spread
             is infinite where levels are not comparable between series or between years.
+        study_range: the least and greatest value, if the series are subjects who share a range.
         others: the variables whose recent moves every variable's forecast reads.
     """
 
@@ -59,6 +61,7 @@ class FeatureLayout(NamedTuple):
     knee: Float[np.ndarray, " variable"]
     centre: Float[np.ndarray, " variable"]
     spread: Float[np.ndarray, " variable"]
+    study_range: Float[np.ndarray, "variable 2"]
     others: Int[np.ndarray, " other"]
     settings: FeatureSettings = FeatureSettings()
 
@@ -70,16 +73,21 @@ class FeatureLayout(NamedTuple):
         knee, comparable, settings = scales.knee * scales.unit, scales.comparable, FeatureSettings()
         longest = periods[periods < settings.longest_window].max(initial=0)
         wanted = (settings.seasonal_lags + 1) * longest
-        window = np.clip(wanted, settings.mean_spans[-1], settings.longest_window)
-        levels = np.ma.masked_invalid(np.arcsinh(panel.values / knee))
-        spread = levels.std(axis=0).filled(0)
+        window = np.clip(wanted, SPANS[-1], settings.longest_window)
+        logs = np.ma.masked_invalid(np.arcsinh(panel.values / knee))
+        spread = logs.std(axis=0).filled(0)
         spread = np.where(comparable & (spread > 1e-9), spread, np.inf)
-        others = np.sort(np.argsort(-levels.count(axis=0), kind="stable")[:MOST_OTHERS])
+        others = np.sort(np.argsort(-logs.count(axis=0), kind="stable")[:MOST_OTHERS])
         others = others if len(knee) > 1 else others[:0]
-        centre = np.ma.median(levels, axis=0).filled(0)
-        return cls(
-            periods, int(window), horizon, not shared, knee, centre, spread, others, settings
-        )
+        centre = np.ma.median(logs, axis=0).filled(0)
+        ends = np.column_stack([np.fmin.reduce(panel.values), np.fmax.reduce(panel.values)])
+        levels = (knee, centre, spread, np.where(comparable[:, None], ends, np.nan))
+        return cls(periods, int(window), horizon, not shared, *levels, others, settings)
+
+    def lookback(self, histories: Histories, variable: int, cases: Cases) -> Lookback:
+        """The observations of a variable that each case's features may read."""
+        tolerance, local = self.settings.seasonal_tolerance, self.settings.local_clock
+        return Lookback.of(histories, variable, cases, self.window, tolerance, local_clock=local)
 
     @property
     def lag_periods(self) -> Float[np.ndarray, " period"]:
@@ -97,67 +105,17 @@ class FeatureLayout(NamedTuple):
         return (seen - self.centre[variable]) / self.spread[variable]
 
 
-class Lookback(NamedTuple):
-    """For each case, the observations `start:stop` of a variable that features may look at."""
-
-    observed: Observations
-    series: Int[np.ndarray, " case"]
-    start: Int[np.ndarray, " case"]
-    stop: Int[np.ndarray, " case"]
-    # How many steps an observation may be off a time that it stands in for.
-    tolerance: float
-
-    @classmethod
-    def of(cls, layout: FeatureLayout, histories: Histories, variable: int, cases: Cases) -> Self:
-        """A variable's observations in each case's last `layout.window` rows with a value."""
-        observed, series = histories.observations[variable], histories.panel.owner[cases.row]
-        start = observed.count_before(histories.window_start(cases, layout.window))
-        stop = observed.count_before(cases.stop)
-        return cls(observed, series, start, stop, layout.settings.seasonal_tolerance)
-
-    def values(self, index: Indices) -> Block:
-        """The values of some observations, and NaN for an index of -1."""
-        return look_up(self.observed.values, index)
-
-    def times(self, index: Indices) -> Block:
-        """Likewise their times."""
-        return look_up(self.observed.time, index)
-
-    def _visible(self, index: Indices) -> Indices:
-        return np.where((self.start[:, None] <= index) & (index < self.stop[:, None]), index, -1)
-
-    def latest(self, count: int) -> Indices:
-        """The last observations, newest first, and -1 where there are no more."""
-        return self._visible(self.stop[:, None] - np.arange(1, count + 1))
-
-    def near(self, time: Float[np.ndarray, "case n"]) -> Indices:
-        """The observation at about each time, or -1."""
-        after = self.observed.rows_before(self.series[:, None], time + self.tolerance)
-        index = self._visible(after - 1)
-        return np.where(self.times(index) >= time - self.tolerance, index, -1)
-
-    def seasons_ago(self, time: ByCase, period: float, count: int) -> Block:
-        """The latest `count` multiples of a period that lead from `time` back into the window."""
-        last = self.times(self.latest(1))[:, 0]
-        turns = np.ceil(np.nan_to_num(time - last - self.tolerance) / period).clip(1, None)
-        return period * (turns[:, None] + np.arange(count))
-
-
-def _mean(values: Block) -> ByCase:
-    """The mean of what is not NaN, or NaN."""
-    count = (~np.isnan(values)).sum(axis=1)
-    return np.nansum(values, axis=1) / np.where(count, count, np.nan)
-
-
 def features(
     layout: FeatureLayout,
     histories: Histories,
     variable: int,
     cases: Cases,
     members: MemberForecasts,
+    *,
+    has_effects: bool,
 ) -> Block:
     """Everything that the network reads for one variable's cases. What is missing reads as zero."""
-    window = Lookback.of(layout, histories, variable, cases)
+    window = layout.lookback(histories, variable, cases)
     series = histories.panel.owner[cases.row]
     variables = histories.panel.values.shape[1]
     which = np.broadcast_to(np.arange(variables) == variable, (len(series), variables))
@@ -167,13 +125,14 @@ def features(
         *_growth(layout, window, members),
         *_timing(layout, histories, cases, members),
         *_covariates(layout, histories, cases, members),
+        *(_effects(members) if has_effects else []),
         histories.static[series],
         which,
     ]
     for period in layout.lag_periods:
         blocks += _seasonal(layout, histories, cases, window, period, members)
     for other in layout.others:
-        blocks += _other(layout, other, Lookback.of(layout, histories, other, cases))
+        blocks += _other(layout, other, layout.lookback(histories, other, cases))
     return np.nan_to_num(
         np.column_stack([block.astype(np.float32) for block in blocks]), copy=False
     )
@@ -183,12 +142,8 @@ def naive_forecasts(
     layout: FeatureLayout, histories: Histories, variable: int, cases: Cases
 ) -> Block:
     """The last value, and the latest one at the same phase of each period. NaN if there is none."""
-    window = Lookback.of(layout, histories, variable, cases)
-    time = histories.panel.time[cases.row]
-    seasonal = [
-        window.near(time[:, None] - window.seasons_ago(time, period, 1))
-        for period in layout.lag_periods
-    ]
+    window = layout.lookback(histories, variable, cases)
+    seasonal = [window.before_target(window.seasons_ago(each, 1)) for each in layout.lag_periods]
     return window.values(np.hstack([window.latest(1), *seasonal]))
 
 
@@ -221,16 +176,16 @@ def _recent(
     settings = layout.settings
     short, middle, long = spans = settings.mean_spans
     values = window.values(window.latest(long))
-    means = np.column_stack([_mean(values[:, :span]) for span in spans])
+    means = np.column_stack([row_means(values[:, :span]) for span in spans])
     middling = values[:, :middle]
     extremes = np.column_stack([np.fmin.reduce(middling, 1), np.fmax.reduce(middling, 1)])
     changes = abs(np.diff(values, axis=1)) / members.scale[:, None]
     zeros = np.where(np.isnan(values), np.nan, values == 0)
     return [
         _deviation(np.hstack([values[:, : settings.last_values], means, extremes]), members),
-        *(np.log(_mean(changes[:, :span]) + settings.least_change) for span in spans),
-        *(_mean(zeros[:, :span]) for span in (1, short, long)),
-        _mean(np.where(np.isnan(changes), np.nan, changes == 0)[:, :middle]),
+        *(np.log(row_means(changes[:, :span]) + settings.least_change) for span in spans),
+        *(row_means(zeros[:, :span]) for span in (1, short, long)),
+        row_means(np.where(np.isnan(changes), np.nan, changes == 0)[:, :middle]),
         layout.level(variable, values[:, 0]),
         layout.level(variable, means[:, -1]),
     ]
@@ -241,7 +196,7 @@ def _growth(layout: FeatureLayout, window: Lookback, members: MemberForecasts) -
     short, _, long = layout.settings.mean_spans
     span = min(round(layout.periods[0]) if len(layout.periods) else short, long)
     values = window.values(window.latest(2 * span))
-    slope = (_mean(values[:, :span]) - _mean(values[:, span:])) / span
+    slope = (row_means(values[:, :span]) - row_means(values[:, span:])) / span
     lead = np.minimum(members.lead, layout.horizon) / members.scale
     usual = layout.settings.usual_growth * members.centre
     return [np.arcsinh(slope * lead), np.arcsinh(usual * lead)]
@@ -256,13 +211,12 @@ def _seasonal(
     members: MemberForecasts,
 ) -> list[np.ndarray]:
     """The values some seasons ago, as they were and as changes since those seasons' origins."""
-    time = histories.panel.time[cases.row]
-    back = window.seasons_ago(time, period, layout.settings.seasonal_lags)
-    lags, last = window.near(time[:, None] - back), window.latest(1)
+    back = window.seasons_ago(period, layout.settings.seasonal_lags)
+    lags = window.before_target(back)
     values = window.values(lags)
-    moved = values + window.values(last) - window.values(window.near(window.times(last) - back))
-    neighbours = window.values(window.near(time[:, None] - back[:, :1] + [-1, 1]))
-    guesses = [values[:, :3], _mean(values), moved[:, :2], _mean(moved), neighbours]
+    moved = values + window.values(window.latest(1)) - window.values(window.before_origin(back))
+    neighbours = window.values(window.before_target(back[:, :1] + [1, -1]))
+    guesses = [values[:, :3], row_means(values), moved[:, :2], row_means(moved), neighbours]
     held = histories.signals.held[:, : layout.settings.most_known]
     then = np.append(window.observed.rows, 0)[lags[:, 0]]
     return [
@@ -308,19 +262,23 @@ def _covariates(
     # The held value, and it through each lag.
     slow = basis[:, : 1 + scales]
     origin = np.where(members.seen > 0, cases.stop - 1, cases.row)
-    effect, before = members.effect.T
     return [
         *basis[cases.row].swapaxes(0, 1),
         *(slow[cases.row] - slow[origin]).swapaxes(0, 1),
-        np.arcsinh(np.column_stack([effect, before, effect - before])),
     ]
+
+
+def _effects(members: MemberForecasts) -> list[np.ndarray]:
+    """The covariates' pooled effect at the target and at the origin."""
+    effect, before = members.effect.T
+    return [np.arcsinh(np.column_stack([effect, before, effect - before]))]
 
 
 def _other(layout: FeatureLayout, variable: int, window: Lookback) -> list[np.ndarray]:
     """Where another variable stands, and how it has moved, in units of its usual change."""
     values = window.values(window.latest(layout.settings.mean_spans[1] + 1))
-    usual = _mean(abs(np.diff(values, axis=1)))
-    moves = values[:, :1] - np.column_stack([_mean(values[:, 1:4]), _mean(values[:, 1:])])
+    usual = row_means(abs(np.diff(values, axis=1)))
+    moves = values[:, :1] - np.column_stack([row_means(values[:, 1:4]), row_means(values[:, 1:])])
     moves = moves / np.where(usual > 0, usual, np.nan)[:, None]
     blocks = [
         np.arcsinh(moves if len(layout.others) <= layout.settings.few_others else moves[:, 1])

@@ -23,12 +23,13 @@ from acssm_jax.forecasting.structural.predictor import (
     constrained_imputations,
     scored_forecasts,
 )
+from acssm_jax.forecasting.structural.prior import shipped_prior
 from acssm_jax.forecasting.structural.training import FitPlan, Resume, fit_forecaster
-from acssm_jax.series.perceptron import Perceptron
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.seasonality import find_seasons
 from acssm_jax.series.splits import shares_calendar
 from acssm_jax.stats.copula import Copula
+from acssm_jax.stats.perceptron import Perceptron
 from acssm_jax.stats.quantiles import normal_scores
 from acssm_jax.tables import Table
 from acssm_jax.tables.report import plural, quote
@@ -48,6 +49,7 @@ def fit_structural(
     seed: int,
     workdir: Path | None,
     quiet: bool,
+    pretrained: bool = True,
 ) -> StructuralPredictor:
     """Fit the default model, and score it on held-out rows.
 
@@ -58,6 +60,7 @@ def fit_structural(
         seed: sets the held-out series, the examples and the first weights.
         workdir: a folder for checkpoints, from which the same fit resumes.
         quiet: whether to keep from printing progress.
+        pretrained: whether to use the prior. An ablation leaves it out.
 
     Raises:
         InputError: if no series has three times with a value.
@@ -73,6 +76,7 @@ def fit_structural(
     steps = None if horizon is None else horizon / clock.length
     constraints = Constraints.of(whole.values, whole.owner)
     plan = _plan(table, clock, panel, constraints, steps, epochs, seed)
+    plan = plan._replace(prior=shipped_prior() if pretrained else None)
     if not quiet:
         print(_opening(table, panel, plan), file=sys.stderr)
     forecaster, validation = fit_forecaster(panel, plan, _checkpoints(workdir, panel, plan))

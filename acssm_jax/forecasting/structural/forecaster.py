@@ -1,23 +1,30 @@
 """The fitted forecaster on panels: from cases to base forecasts, and on to calibrated quantiles."""
 
-from typing import NamedTuple, Self
+import dataclasses
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.forecasting.structural import network
+from acssm_jax.forecasting.guard import Extent, Limits
+from acssm_jax.forecasting.structural import network, prior
 from acssm_jax.forecasting.structural.calibration import Candidates, ForecastCalibration
 from acssm_jax.forecasting.structural.covariates import CovariateEncoder, SignalState
-from acssm_jax.forecasting.structural.ensemble import Ensemble
+from acssm_jax.forecasting.structural.ensemble import Ensemble, MemberForecasts
 from acssm_jax.forecasting.structural.features import FeatureLayout, features, naive_forecasts
 from acssm_jax.forecasting.structural.histories import Absorbed, Cases, Histories
-from acssm_jax.forecasting.structural.network import NetworkInputs, NetworkSettings
-from acssm_jax.series.perceptron import Perceptron
+from acssm_jax.forecasting.structural.network import Choices, NetworkSettings, QuantileForecast
+from acssm_jax.forecasting.structural.scales import LOGARITHMIC, PLAIN
+from acssm_jax.series import records
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.seasonality import Seasons
+from acssm_jax.stats.perceptron import Features, Perceptron
 
 # Cases are forecast this many at a time, which bounds the memory of their features.
 CASES_AT_ONCE = 50_000
+# The prior's quantiles that a table's network reads: those at 10%, 50% and 90%.
+READ_LEVELS: Final = (3, 8, 13)
+ALMOST_ONE: Final = 1 - 1e-12
 
 ByForecast = Float[np.ndarray, " forecast"]
 
@@ -39,7 +46,7 @@ class Specification(NamedTuple):
 
 
 class BaseForecasts(NamedTuple):
-    """The ensemble's forecasts, one for each case and variable, as the network receives them."""
+    """Forecasts of some cases and variables, as a table's own network receives them."""
 
     variable: Int[np.ndarray, " forecast"]
     row: Int[np.ndarray, " forecast"]
@@ -48,71 +55,23 @@ class BaseForecasts(NamedTuple):
     lead: ByForecast
     # The values of this variable that the forecast has seen.
     seen: Int[np.ndarray, " forecast"]
-    # In the user's units.
+    limits: Limits
+    # The ensemble's. These three are in the user's units. The rest is in scales from the centre.
     centre: ByForecast
     scale: ByForecast
-    # The last value, and then that of a season ago for each period, in scales from the centre.
+    # The ensemble's forecast, as the prior has corrected it.
+    start: QuantileForecast
+    # The last value, and then that of a season ago for each period.
     naive: Float[np.ndarray, "forecast baseline"]
-    features: Float[np.ndarray, "forecast feature"]
-    # Of the members, then of the naive forecasts, and last of the value usual in all series.
-    deviation: Float[np.ndarray, "forecast member"]
-    log_weight: Float[np.ndarray, "forecast member"]
-    skew: ByForecast
-    # For an intermittent variable, the value below which it is zero, in scales. Otherwise NaN.
+    features: Features
+    # The members, then the naive forecasts, and last the value usual in all series.
+    choices: Choices
+    # For an intermittent variable, the value below which it is zero. Otherwise NaN.
     zero_edge: ByForecast
-
-    @classmethod
-    def of(
-        cls,
-        ensemble: Ensemble,
-        spec: Specification,
-        histories: Histories,
-        variable: int,
-        cases: Cases,
-    ) -> Self:
-        """Forecast one variable."""
-        members, layout = ensemble.forecast(histories, variable, cases), spec.layout
-        guesses = naive_forecasts(layout, histories, variable, cases)
-        naive = (guesses - members.centre[:, None]) / members.scale[:, None]
-        usual = (layout.usual(variable) - members.centre) / members.scale
-        limit = spec.network.largest_naive_deviation
-        extra = np.nan_to_num(np.column_stack([naive, usual])).clip(-limit, limit)
-        extra_weight = np.full(extra.shape, spec.network.naive_log_weight)
-        edge = 0.5 if ensemble.scales.counts[variable] else 0.0
-        edge = edge if ensemble.scales.intermittent[variable] else np.nan
-        return cls(
-            np.full(len(cases.row), variable),
-            *cases,
-            histories.panel.time[cases.row] - histories.origin(cases),
-            members.seen,
-            members.centre,
-            members.scale,
-            naive,
-            features(layout, histories, variable, cases, members),
-            np.column_stack([members.deviation, extra]).astype(np.float32),
-            np.column_stack([members.log_weight, extra_weight]).astype(np.float32),
-            members.skew,
-            (edge - members.centre) / members.scale,
-        )
-
-    @classmethod
-    def of_each(
-        cls, ensemble: Ensemble, spec: Specification, histories: Histories, cases: list[Cases]
-    ) -> Self:
-        """Forecast each variable's own cases."""
-        parts = [
-            cls.of(ensemble, spec, histories, variable, own) for variable, own in enumerate(cases)
-        ]
-        return cls._make(np.concatenate(field) for field in zip(*parts, strict=True))
-
-    @property
-    def inputs(self) -> NetworkInputs:
-        """The part that the network reads."""
-        return NetworkInputs(self.features, self.deviation, self.log_weight, self.skew)
 
     def take(self, chosen: Bool[np.ndarray, " forecast"] | Int[np.ndarray, " some"]) -> Self:
         """Some of the forecasts."""
-        return type(self)._make(field[chosen] for field in self)
+        return records.take(self, chosen)
 
     def in_scales(self, values: ByForecast) -> ByForecast:
         """From the user's units to scales from the centre."""
@@ -123,22 +82,123 @@ class BaseForecasts(NamedTuple):
         return self.centre[:, None] + self.scale[:, None] * quantiles
 
     def candidates(self, networks: tuple[Perceptron, ...], settings: NetworkSettings) -> Candidates:
-        """Their quantiles without the networks, and with them."""
-        base = network.base_quantiles(self.skew, settings)
-        corrected, zero_chance = base, np.zeros(len(base))
+        """Their quantiles without the table's networks, and the mean of those with each."""
+        corrected = self.start
         if networks:
-            corrected, zero_chance = network.corrected(networks, self.inputs, settings)
-        zeros = (zero_chance, self.zero_edge)
-        return Candidates(self.variable, self.lead, base, corrected, self.naive, *zeros)
+            each = [
+                network.head(f(self.features), self.start, self.choices, settings) for f in networks
+            ]
+            quantiles, odds = zip(*each, strict=True)
+            chance = np.mean(np.tanh(np.array(odds) / 2), axis=0).clip(-ALMOST_ONE, ALMOST_ONE)
+            corrected = QuantileForecast(np.mean(quantiles, axis=0), 2 * np.arctanh(chance))
+        return Candidates(
+            self.variable, self.lead, self.start, corrected, self.naive, self.zero_edge
+        )
 
 
 class Forecaster(NamedTuple):
-    """An ensemble, the networks that correct it, and their calibration."""
+    """An ensemble, the pretrained prior, the table's own networks, and their calibration.
+
+    Each network corrects the forecast before it. A model may lack either kind.
+    """
 
     spec: Specification
     ensemble: Ensemble
+    prior: Perceptron | None
     networks: tuple[Perceptron, ...]
     calibration: ForecastCalibration
+
+    def extent(self, histories: Histories, variable: int, cases: Cases) -> Extent:
+        """What each case's series has done, widened by a study's range and by the covariates."""
+        ensemble, own = self.ensemble, histories.extent(variable, cases)
+        origin = np.where(own.size > 0, cases.stop - 1, cases.row)
+        at_target, at_origin = (
+            ensemble.filters.effects.total(histories, variable, PLAIN, rows, cases.stop)
+            for rows in (cases.row, origin)
+        )
+        change = (at_target - at_origin) * ensemble.scales.case_units(histories, variable, cases)
+        moved = own.including(own.low + change, own.high + change)
+        return moved.including(*self.spec.layout.study_range[variable])
+
+    def limits(self, histories: Histories, variable: int, cases: Cases) -> Limits:
+        """The guard's limits on each case."""
+        return self.extent(histories, variable, cases).limits(histories.panel.time[cases.row])
+
+    def prior_inputs(
+        self, histories: Histories, variable: int, cases: Cases, members: MemberForecasts
+    ) -> tuple[Features, Choices]:
+        """What the prior reads, and the forecasts that it may give weight to."""
+        layout, scales = self.spec.layout, self.ensemble.scales
+        shown, observed = (
+            layout.lookback(histories, variable, cases),
+            histories.observations[variable],
+        )
+
+        def net(values: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+            effect = self.ensemble.filters.effects.total(histories, variable, LOGARITHMIC, *rows)
+            seen = scales.to_view(variable, LOGARITHMIC, values)
+            return np.where(effect, scales.from_view(variable, LOGARITHMIC, seen - effect), values)
+
+        units = scales.series_units(histories, variable)[observed.owner]
+        history = dataclasses.replace(observed, values=net(observed.values / units, observed.rows))
+        unit = scales.case_units(histories, variable, cases)
+        centre = net(members.centre / unit, *cases)
+        slopes = [scales.slope(variable, LOGARITHMIC, x) for x in (centre, members.centre / unit)]
+        scale = members.scale / unit * slopes[0] / slopes[1]
+        # The periods that the filters follow come before those that only the calendar suggests.
+        unfollowed = ~np.isin(layout.lag_periods, self.spec.seasons.followed)
+        periods = layout.lag_periods[np.argsort(unfollowed, kind="stable")][: prior.PERIODS]
+        read, naive = prior.prior_features(
+            shown,
+            prior.NetOfEffects(shown._replace(observed=history), centre, scale),
+            np.sort(periods),
+            members,
+            histories.extent(variable, cases),
+            counts=scales.counts[variable],
+        )
+        choices = Choices(members.deviation, members.log_weight)
+        return read, choices.with_naive(naive, self.spec.network)
+
+    def base(self, histories: Histories, variable: int, cases: Cases) -> BaseForecasts:
+        """One variable's forecasts by the ensemble and the prior."""
+        layout, settings, scales = self.spec.layout, self.spec.network, self.ensemble.scales
+        limits = self.limits(histories, variable, cases)
+        members = self.ensemble.forecast(histories, variable, cases, limits)
+        guesses = naive_forecasts(layout, histories, variable, cases)
+        guesses = np.column_stack([guesses, np.full(len(guesses), layout.usual(variable))])
+        naive = (guesses - members.centre[:, None]) / members.scale[:, None]
+        has_effects = self.ensemble.filters.effects.gains > 0
+        read = features(layout, histories, variable, cases, members, has_effects=has_effects)
+        start = network.uncorrected(members.skew, settings)
+        if self.prior is not None:
+            own, choices = self.prior_inputs(histories, variable, cases, members)
+            # It has nothing to go on where the window holds no last value.
+            informed = ~np.isnan(naive[:, 0])
+            quantiles, odds = network.head(
+                self.prior(own) * informed[:, None], start, choices, settings
+            )
+            start = QuantileForecast(quantiles, np.where(informed, odds, np.nan))
+            read = np.hstack([read, np.arcsinh(start.quantiles[:, READ_LEVELS])], dtype=np.float32)
+        edge = 0.5 if scales.counts[variable] else 0.0
+        edge = edge if scales.intermittent[variable] else np.nan
+        return BaseForecasts(
+            np.full(len(cases.row), variable),
+            *cases,
+            histories.panel.time[cases.row] - histories.origin(cases),
+            members.seen,
+            limits,
+            members.centre,
+            members.scale,
+            start,
+            naive[:, :-1],
+            read,
+            Choices(members.deviation, members.log_weight).with_naive(naive, settings),
+            (edge - members.centre) / members.scale,
+        )
+
+    def base_of_each(self, histories: Histories, cases: list[Cases]) -> BaseForecasts:
+        """The base forecasts of each variable's own cases."""
+        return records.concatenate([self.base(histories, *each) for each in enumerate(cases)])
 
     def calibrated(self, base: BaseForecasts) -> Float[np.ndarray, "forecast level"]:
         """The quantiles at `network.LEVELS`, in scales from the centre."""
@@ -152,9 +212,8 @@ class Forecaster(NamedTuple):
         They are NaN for a series that has not shown the variable, if its size could be any.
         """
         result = np.empty((len(cases.row), len(network.LEVELS)))
-        for start in range(0, len(result), CASES_AT_ONCE):
-            part = np.arange(start, min(start + CASES_AT_ONCE, len(result)))
-            base = BaseForecasts.of(self.ensemble, self.spec, histories, variable, cases.take(part))
+        for part in records.batches(len(result), CASES_AT_ONCE):
+            base = self.base(histories, variable, records.take(cases, part))
             found = base.in_units(self.calibrated(base))
             found[(base.seen == 0) & self.ensemble.scales.sized[variable]] = np.nan
             result[part] = found

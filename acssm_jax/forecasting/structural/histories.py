@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.core.filter_bank import BankState
+from acssm_jax.forecasting.guard import Extent
 from acssm_jax.forecasting.structural.covariates import Signals
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import Observations, Panel
@@ -41,6 +42,7 @@ class Absorbed(NamedTuple):
     first_size: Float[np.ndarray, "series variable"]
     last_time: Float[np.ndarray, "series variable"]
     last_value: Float[np.ndarray, "series variable"]
+    extent: Float[np.ndarray, "series variable figure"]
     filters: Float[np.ndarray, "series variable view number filter"]
     # The `SignalState` at each series' first row in the panel.
     held: Float[np.ndarray, "series known"]
@@ -93,6 +95,34 @@ class Histories:
     def first_new_row(self) -> Int[np.ndarray, " series"]:
         """Each series' first flat row that the filters have not taken in."""
         return self.panel.offsets[:-1] + (0 if self.absorbed is None else self.absorbed.rows)
+
+    @functools.cached_property
+    def _extents(self) -> list[Float[np.ndarray, "series+observation figure"]]:
+        """For each variable: each series' extent before the panel, then that at each new value."""
+        extents = []
+        for variable, observed in enumerate(self.observations):
+            earlier = Extent.empty(len(self.panel))
+            if self.absorbed is not None:
+                earlier = Extent.unpacked(self.absorbed.extent[:, variable])
+            new = observed.rows >= self.first_new_row[observed.owner]
+            running = earlier.packed()[observed.owner]
+            shown = (observed.owner[new], observed.time[new], observed.values[new])
+            running[new] = earlier.running(*shown).packed()
+            extents.append(np.vstack([earlier.packed(), running]))
+        return extents
+
+    def extent(self, variable: int, cases: Cases) -> Extent:
+        """What each case's series has done up to its origin."""
+        return self.extent_before(variable, self.panel.owner[cases.row], cases.stop)
+
+    def extent_before(
+        self, variable: int, series: Int[np.ndarray, " n"], stop: Int[np.ndarray, " n"]
+    ) -> Extent:
+        """What some series have done before some flat rows."""
+        observed = self.observations[variable]
+        last = observed.count_before(stop) - 1
+        index = np.where(last >= observed.offsets[series], len(self.panel) + last, series)
+        return Extent.unpacked(self._extents[variable][index])
 
     def first_size(self, variable: int) -> tuple[Float[np.ndarray, " series"], np.ndarray]:
         """The size of each series' first value that is not zero, or NaN; and the row it is in."""

@@ -14,6 +14,7 @@ from acssm_jax.forecasting.constraints import (
     Violations,
     violation_warnings,
 )
+from acssm_jax.forecasting.guard import WATCHED_LEVELS, Extent, Limits, far_notes
 from acssm_jax.forecasting.imputation import Imputer
 from acssm_jax.forecasting.inputs import Clock, as_numbers
 from acssm_jax.forecasting.outcomes import OutcomeModel
@@ -23,6 +24,7 @@ from acssm_jax.forecasting.structural.forecaster import Forecaster
 from acssm_jax.forecasting.structural.histories import Absorbed, Cases
 from acssm_jax.forecasting.structural.network import KNOTS
 from acssm_jax.forecasting.structural.sampling import row_weight
+from acssm_jax.series import records
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import Panel, offsets_of
 from acssm_jax.stats.copula import Copula
@@ -63,6 +65,8 @@ class Unconstrained(NamedTuple):
     neighbours: Neighbours
     # Steps past the series' last value: zero or less in a gap, and NaN if it has no value.
     lead: Float[np.ndarray, " query"]
+    # What the guard reads, in the same shape as the neighbours.
+    extent: Extent
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,7 +95,7 @@ class StructuralModel:
         """Predict from a panel of the queried series, and the summary of any rows before it."""
         variables = self.schema.variables
         panel, asked = self.with_queries(panel, queries)
-        quantiles, neighbours, lead = self._in_groups(panel, asked, absorbed)
+        quantiles, neighbours, lead, extent = self._in_groups(panel, asked, absorbed)
         quantiles = np.where(np.isnan(quantiles), self.findings.quantiles, quantiles)
         marginals = self.constraints.apply(
             quantiles.reshape(-1, len(KNOTS)),
@@ -99,10 +103,13 @@ class StructuralModel:
             np.tile(np.arange(len(variables)), len(lead)),
             neighbours.ravel(),
             violated[queries.series].reshape(-1, violated.shape[2]),
+            Limits._make(map(np.ravel, extent.limits(asked.time[:, None]))),
         )
         notes = violation_warnings(variables, violated) + self._distance_notes(lead)
         totals = self.constraints.running_total & ~violated[..., RUNNING_TOTAL]
         distribution = Distribution.of(marginals)
+        far = extent.is_far(distribution.quantiles(WATCHED_LEVELS))
+        notes += far_notes(far, queries.series, queries.table.keys, variables)
         return StructuralForecast(queries, distribution, None, history, notes, neighbours, totals)
 
     def with_queries(self, panel: Panel, queries: QuerySet) -> tuple[Panel, Panel]:
@@ -138,9 +145,7 @@ class StructuralModel:
             own = None if absorbed is None else Absorbed._make(field[series] for field in absorbed)
             rows = informative(history.select(series))
             parts.append(self._unconstrained(rows, asked.select(series), own))
-        quantiles, neighbours, leads = zip(*parts, strict=True)
-        around = Neighbours._make(np.concatenate(field) for field in zip(*neighbours, strict=True))
-        return Unconstrained(np.concatenate(quantiles), around, np.concatenate(leads))
+        return records.concatenate(parts)
 
     def _unconstrained(
         self, history: Panel, asked: Panel, absorbed: Absorbed | None
@@ -170,7 +175,10 @@ class StructuralModel:
             quantiles[own, variable] = self.forecaster.quantiles(
                 histories, variable, cases.take(own)
             )
-        return Unconstrained(quantiles, neighbours, lead)
+        # A gap has the whole history on its two sides, and no row of its own.
+        cases = Cases(np.where(ahead, cases.row, cases.stop - 1), cases.stop)
+        extents = [self.forecaster.extent(histories, k, cases).packed() for k in range(variables)]
+        return Unconstrained(quantiles, neighbours, lead, Extent.unpacked(np.stack(extents, 1)))
 
     def _imputed(self, history: Panel, asked: Panel) -> Float[np.ndarray, "query variable level"]:
         series = np.flatnonzero(asked.lengths)

@@ -1,14 +1,15 @@
-"""The network that reweighs the ensemble's members, shifts their mean, and shapes its quantiles.
+"""How a network corrects a forecast: it reweighs the members, shifts, and shapes the quantiles.
 
-Its outputs start at zero, where it changes nothing. All values here are in scales from the centre.
+The pretrained prior and a table's own network both have this head, and one corrects the other.
+Outputs of zero change nothing. All values here are in scales from the ensemble's centre.
 """
 
 from typing import Final, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from acssm_jax.series.perceptron import Outputs, Perceptron, Schedule
+from acssm_jax.stats.perceptron import AnyArray, Features, Perceptron
 from acssm_jax.stats.quantiles import scores_of
 
 # Close together in the tails, where a variable that is mostly zero has all its shape.
@@ -16,130 +17,116 @@ _LOWER_LEVELS: Final = np.array([0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.35])
 LEVELS: Final = np.round([*_LOWER_LEVELS, 0.5, *(1 - _LOWER_LEVELS[::-1])], 3)
 MEDIAN: Final = len(LEVELS) // 2
 KNOTS: Final = scores_of(LEVELS)
-# The pinball loss is small in the tails, so each level is weighted to count alike.
-LEVEL_WEIGHTS = 1 / np.sqrt(LEVELS * (1 - LEVELS)) / len(LEVELS)
-LEVEL_WEIGHTS[MEDIAN] *= 8
-# The loss is on asinh(value / SOFT_LIMIT), which has the same quantiles and tames wild values.
-SOFT_LIMIT = 4.0
+# What each gap between two levels adds to each quantile, counting outwards from the median.
+_IS_ABOVE: Final = np.arange(len(LEVELS)) > np.arange(len(LEVELS) - 1)[:, None]
+OUTWARDS: Final = _IS_ABOVE.astype(np.float32) - _IS_ABOVE[:, MEDIAN, None]
 # The outputs that come before the members' logits.
 OWN_OUTPUTS: Final = len(LEVELS) + 2
+# The pinball loss is small in the tails, so each level is weighted to count alike.
+LEVEL_WEIGHTS = np.where(LEVELS == 0.5, 4, 1) / np.sqrt(LEVELS * (1 - LEVELS)) / len(LEVELS)
+# The loss is on asinh(value / SOFT_LIMIT), which has the same quantiles and tames wild values.
+SOFT_LIMIT = 4.0
 
 Quantiles = Float[np.ndarray, "example level"]
 
 
 class NetworkSettings(NamedTuple):
-    """The tunable numbers between the network's outputs and its quantiles."""
+    """The tunable numbers between a network's outputs and its quantiles."""
 
-    # The base quantiles are `width * (z + tails * z**3)` at the normal score `z`. That is close to
-    # Student's t with 5 degrees of freedom, and has a mean absolute value of 1.
+    # The ensemble's quantiles are `width * (z + tails * z**3)` at the normal score `z`. That is
+    # close to Student's t with 5 degrees of freedom, and has a mean absolute value of 1.
     base_width: float = 1.13
     base_tails: float = 0.055
     largest_skew: float = 0.3
     least_skew_factor: float = 0.5
     # Of the factor on a gap between two quantiles.
     largest_log_factor: float = 6.0
-    # The network may also move weight to a naive forecast, or to the value usual in all series.
+    # A network may also move weight to a naive forecast, or to the value usual in all series.
     # Each starts with this log weight, and lies at most this many scales from the centre.
     naive_log_weight: float = -4.0
     largest_naive_deviation: float = 12.0
 
 
-class NetworkInputs(NamedTuple):
-    """What the network needs of each forecast."""
+class QuantileForecast(NamedTuple):
+    """What one stage hands to the next."""
 
-    features: Float[np.ndarray, "example feature"]
+    quantiles: Quantiles
+    # That the value is zero. NaN until a network has stated them.
+    zero_log_odds: Float[np.ndarray, " example"]
+
+
+class Choices(NamedTuple):
+    """The forecasts that a network may give weight to."""
+
     deviation: Float[np.ndarray, "example member"]
     log_weight: Float[np.ndarray, "example member"]
-    skew: Float[np.ndarray, " example"]
+
+    def with_naive(
+        self, naive: Float[np.ndarray, "example baseline"], settings: NetworkSettings
+    ) -> "Choices":
+        """With further ones of little weight. One that is NaN stands at the centre."""
+        limit = settings.largest_naive_deviation
+        log_weight = np.full(naive.shape, settings.naive_log_weight)
+        return Choices(
+            np.hstack([self.deviation, np.nan_to_num(naive).clip(-limit, limit)], dtype=np.float32),
+            np.hstack([self.log_weight, log_weight], dtype=np.float32),
+        )
 
 
 class NetworkTargets(NamedTuple):
-    """What came true of each example, and how much it counts."""
+    """What the loss reads of each example."""
 
+    start: QuantileForecast
+    choices: Choices
     value: Float[np.ndarray, " example"]
-    # One or zero, and NaN where the variable is not intermittent.
+    # One or zero, and NaN where the chance of zero is not wanted.
     is_zero: Float[np.ndarray, " example"]
     importance: Float[np.ndarray, " example"]
 
 
-def base_quantiles(skew: Float[np.ndarray, " example"], settings: NetworkSettings) -> Quantiles:
-    """The quantiles without a network: heavy-tailed, and skewed where effects multiply."""
+def uncorrected(skew: Float[np.ndarray, " example"], settings: NetworkSettings) -> QuantileForecast:
+    """The ensemble's own quantiles: heavy-tailed, and skewed where effects multiply."""
     even = settings.base_width * (KNOTS + settings.base_tails * KNOTS**3)
     skew = skew.clip(-settings.largest_skew, settings.largest_skew)[:, None]
-    return even * np.exp(skew * even / 2).clip(settings.least_skew_factor, None)
-
-
-class NetworkOutput(NamedTuple):
-    """A network's prediction, with what its gradient needs."""
-
-    quantiles: Quantiles
-    zero_chance: Float[np.ndarray, " example"]
-    gaps: Float[np.ndarray, "example level-1"]
-    # The median's gradient with respect to each member's logit.
-    pull: Float[np.ndarray, "example member"]
+    quantiles = even * np.exp(skew * even / 2).clip(settings.least_skew_factor, None)
+    return QuantileForecast(quantiles, np.full(len(skew), np.nan))
 
 
 def head(
-    outputs: Outputs,
-    deviation: np.ndarray,
-    log_weight: np.ndarray,
-    skew: np.ndarray,
+    outputs: Float[AnyArray, "example output"],
+    start: QuantileForecast,
+    choices: Choices,
     settings: NetworkSettings,
-) -> NetworkOutput:
-    """Read the log odds of zero, a shift, log factors on all gaps and on each, and logits."""
-    odds, shift, common, widening, logits = np.split(outputs, [1, 2, 3, OWN_OUTPUTS], axis=1)
-    logits = logits + log_weight
-    weight = np.exp(logits - logits.max(axis=1, keepdims=True))
-    weight /= weight.sum(axis=1, keepdims=True)
-    mean = (weight * deviation).sum(axis=1, keepdims=True)
+) -> QuantileForecast:
+    """Read a change in the odds of zero, a shift, log factors on all gaps and each, and logits."""
+    xp = outputs.__array_namespace__()
+    odds, shift, common, widening, logits = xp.split(outputs, [1, 2, 3, OWN_OUTPUTS], axis=1)
+    logits = logits + choices.log_weight
+    weight = xp.exp(logits - logits.max(axis=1, keepdims=True))
+    mean = (weight * choices.deviation).sum(axis=1) / weight.sum(axis=1)
+    median = start.quantiles[:, MEDIAN, None] + mean[:, None] + shift
     limit = settings.largest_log_factor
-    widening = (common + widening).clip(-limit, limit)
-    gaps = np.diff(base_quantiles(skew, settings), axis=1) * np.exp(widening)
-    rising = np.hstack([np.zeros_like(shift), gaps.cumsum(axis=1)])
-    quantiles = mean + shift + rising - rising[:, MEDIAN, None]
-    zero_chance = (1 + np.tanh(odds[:, 0] / 2)) / 2
-    return NetworkOutput(quantiles, zero_chance, gaps, weight * (deviation - mean))
+    gaps = xp.diff(start.quantiles, axis=1) * xp.exp((common + widening).clip(-limit, limit))
+    zero_log_odds = xp.nan_to_num(start.zero_log_odds) + odds[:, 0]
+    return QuantileForecast(median + gaps @ OUTWARDS, zero_log_odds)
 
 
-def corrected(
-    networks: tuple[Perceptron, ...], inputs: NetworkInputs, settings: NetworkSettings
-) -> tuple[Quantiles, Float[np.ndarray, " example"]]:
-    """The means of the networks' quantiles, and of their chances of zero."""
-    heads = [head(network(inputs.features), *inputs[1:], settings) for network in networks]
-    quantiles, zero_chances, *_ = zip(*heads, strict=True)
-    return np.mean(quantiles, axis=0), np.mean(zero_chances, axis=0)
+def loss(
+    outputs: Float[AnyArray, "example output"], targets: NetworkTargets
+) -> Float[AnyArray, " example"]:
+    """The weighted pinball loss, plus the log loss of the chance of zero."""
+    xp = outputs.__array_namespace__()
+    quantiles, odds = head(outputs, targets.start, targets.choices, NetworkSettings())
+    value, quantiles = (
+        SOFT_LIMIT * xp.asinh(each / SOFT_LIMIT) for each in (targets.value[:, None], quantiles)
+    )
+    pinball = (value - quantiles) * (LEVELS - (value < quantiles))
+    log_loss = xp.logaddexp(0, odds) - xp.nan_to_num(targets.is_zero) * odds
+    return targets.importance * (pinball @ LEVEL_WEIGHTS + log_loss * ~xp.isnan(targets.is_zero))
 
 
-def output_gradient(found: NetworkOutput, targets: NetworkTargets) -> Outputs:
-    """The gradient of the weighted pinball loss, plus the log loss of the chance of zero."""
-    slope = ((found.quantiles > targets.value[:, None]) - LEVELS) * LEVEL_WEIGHTS
-    slope /= np.hypot(1, found.quantiles / SOFT_LIMIT)
-    total, below = slope.sum(axis=1, keepdims=True), slope.cumsum(axis=1)[:, :-1]
-    # A gap under the median lowers the quantiles below it, and one over it raises those above.
-    widening = found.gaps * np.where(np.arange(len(LEVELS) - 1) < MEDIAN, -below, total - below)
-    odds = np.nan_to_num(found.zero_chance - targets.is_zero)
-    parts = [odds, total, widening.sum(axis=1), widening, total * found.pull]
-    return np.column_stack(parts) * targets.importance[:, None]
-
-
-def untrained(inputs: NetworkInputs, width: int, rng: np.random.Generator) -> Perceptron:
-    """A network that leaves the ensemble's forecast as it is."""
-    outputs = OWN_OUTPUTS + inputs.deviation.shape[1]
-    return Perceptron.untrained(inputs.features, (width, width), outputs, rng)
-
-
-def train_network(
-    network: Perceptron,
-    inputs: NetworkInputs,
-    targets: NetworkTargets,
-    settings: NetworkSettings,
-    schedule: Schedule,
-    rng: np.random.Generator,
+def untrained(
+    features: Features, choices: Choices, widths: tuple[int, ...], rng: np.random.Generator
 ) -> Perceptron:
-    """Take further steps on a training set."""
-
-    def gradient(batch: Int[np.ndarray, " batch"], outputs: Outputs) -> Outputs:
-        found = head(outputs, *(field[batch] for field in inputs[1:]), settings)
-        return output_gradient(found, NetworkTargets._make(field[batch] for field in targets))
-
-    return network.trained(inputs.features, gradient, schedule, rng)
+    """A network that leaves a forecast as it is."""
+    return Perceptron.untrained(features, widths, OWN_OUTPUTS + choices.deviation.shape[1], rng)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.constraints import Violations
+from acssm_jax.forecasting.guard import Extent
 from acssm_jax.forecasting.inputs import as_numbers
 from acssm_jax.forecasting.online import OnlineState, pooled_row
 from acssm_jax.forecasting.predictor import Forecast, QuerySet, Saved
@@ -28,6 +29,7 @@ ABSORBED = Part(
     first_size="first_size",
     last_time="last_time",
     last_value="last_value",
+    extent="extent",
     filters="filters",
     held="held",
     smoothed="smoothed",
@@ -67,6 +69,7 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
             first_size=none,
             last_time=none,
             last_value=none,
+            extent=Extent.empty(variables).packed(),
             filters=np.tile(state.packed(), (variables, len(VIEWS), 1, 1)),
             held=np.full(known, np.nan),
             smoothed=np.full((2, len(covariates.time_scales), known), np.nan),
@@ -156,6 +159,8 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
                 after.filters[:, variable, view] = [state.packed() for state in states]
             new = observed.offsets[1:] - observed.count_before(histories.first_new_row)
             last = observed.offsets[1:][new > 0] - 1
+            whole = (np.arange(len(histories.panel)), histories.panel.offsets[1:])
+            after.extent[:, variable] = histories.extent_before(variable, *whole).packed()
             after.seen[:, variable] += new
             after.first_size[:, variable] = histories.first_size(variable)[0]
             after.last_time[new > 0, variable] = observed.time[last]
@@ -175,8 +180,9 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
     def unpack(self, arrays: Arrays, count: int) -> list[SeriesSummary]:
         """The inverse of `pack`. Format 1 padded each series' rows with rows of NaN."""
         rows = np.split(arrays["rows"], np.cumsum(arrays["lengths"]))
-        absorbed = ABSORBED.from_arrays(arrays)
-        return [
+        empty = Extent.empty(count, self._variables)
+        absorbed = ABSORBED.from_arrays({"extent": empty.packed()} | arrays)
+        summaries = [
             SeriesSummary(
                 rows[index][~np.isnan(rows[index][:, 0])],
                 arrays["counts"][index],
@@ -186,6 +192,12 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
             )
             for index in range(count)
         ]
+        if count and "extent" not in arrays:
+            # Format 1 has no extent, so it starts from the rows that the stream kept.
+            panel, _ = self._panel(summaries)
+            kept = panel.keep(panel.position < absorbed.rows[panel.owner])
+            absorbed.extent[:] = empty.after(kept.owner, kept.time, kept.values).packed()
+        return summaries
 
 
 def _stacked(summaries: list[SeriesSummary]) -> Absorbed:

@@ -59,7 +59,7 @@ class StructuralPredictor(StructuralModel):
             targets = sampling.hold_out(panel, horizon, rng, shared=True)
         cases = sampling.draw_for_variables(panel, targets, horizon, sampling.SCORED_SHARE, rng)
         histories = forecaster.spec.histories(panel)
-        base = BaseForecasts.of_each(forecaster.ensemble, forecaster.spec, histories, cases)
+        base = forecaster.base_of_each(histories, cases)
         base = base.take(base.seen > 0)
         if not len(base.row):
             raise InputError("There is nothing to score. Give series with at least two values.")
@@ -81,10 +81,12 @@ class StructuralPredictor(StructuralModel):
         periods = ", ".join(self.length_text(each) for each in forecaster.spec.seasons.followed)
         filters = plural(forecaster.ensemble.filters.count, "Kalman filter")
         weight = forecaster.calibration.blend_weight.mean()
-        network = f", corrected by a network with weight {weight:.2f}"
+        stages = [f"{filters} on each variable and its logarithm"]
+        stages += ["the pretrained prior"] * (forecaster.prior is not None)
+        stages += [f"the table's own network, with weight {weight:.2f}"] * bool(forecaster.networks)
         calibrated = self.length_text(self.findings.calibrated)
         lines = [
-            f"{filters} on each variable and its logarithm{network * bool(forecaster.networks)}.",
+            f"{', corrected by '.join(stages)}.",
             f"The usual step is {self.length_text(1)}. Seasonality: {periods or 'none'}.",
             f"Prediction intervals are calibrated up to {calibrated} ahead.",
         ]
@@ -126,6 +128,7 @@ def scored_forecasts(
         base.variable,
         Neighbours(none, last, none, none),
         constraints.violations(panel.values, panel.offsets)[series, base.variable],
+        base.limits,
     )
     baselines = {"last_value": last} | _seasonal_naive(base, truth) | {"series_mean": mean}
     low, median, high = marginals.at_levels(SCORED_LEVELS).T

@@ -24,9 +24,9 @@ from acssm_jax.forecasting.structural.forecaster import Forecaster, Specificatio
 from acssm_jax.forecasting.structural.model import Findings, StructuralModel
 from acssm_jax.forecasting.structural.network import NetworkSettings
 from acssm_jax.forecasting.structural.scales import Scales
-from acssm_jax.series.perceptron import Perceptron
 from acssm_jax.series.seasonality import Seasons
 from acssm_jax.stats.copula import Copula
+from acssm_jax.stats.perceptron import Perceptron
 from acssm_jax.tables import Schema
 
 # The settings that format 2 lacks, as they were in its release.
@@ -49,6 +49,7 @@ FORMAT_2: Final = {
     "layout/least_change": 0.01,
     "layout/seasonal_lags": 4,
     "layout/seasonal_tolerance": 0.51,
+    "layout/local_clock": False,
     "layout/longest_window": 1400,
     "layout/few_others": 10,
     "layout/most_known": 24,
@@ -79,12 +80,13 @@ COVARIATES = Part(
 LAYOUT = Part(
     FeatureLayout, "layout", periods="periods", window="window", horizon="horizon",
     reads_age="reads_age", knee="knee", centre="centre", spread="spread", others="others",
+    study_range="study_range",
     settings=Part(
         FeatureSettings, "layout", last_values="last_values", mean_spans="mean_spans",
         least_change="least_change", seasonal_lags="seasonal_lags",
         seasonal_tolerance="seasonal_tolerance", longest_window="longest_window",
         few_others="few_others", most_known="most_known", phase_harmonics="phase_harmonics",
-        long_history="long_history", usual_growth="usual_growth",
+        long_history="long_history", usual_growth="usual_growth", local_clock="local_clock",
     ),
 )
 SPECIFICATION = Part(
@@ -167,6 +169,9 @@ def to_saved(model: StructuralModel) -> Saved:
 def fields_from(content: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """The inverse of `to_saved`, for any format: the fields of a `StructuralModel`."""
     complete = {key: np.asarray(value) for key, value in FORMAT_2.items()} | arrays
+    # Format 2 knows a study's range only by its outermost quantiles.
+    ends, comparable = arrays["findings/quantiles"][:, [0, -1]], arrays["scales/comparable"]
+    complete.setdefault("layout/study_range", np.where(comparable[:, None], ends, np.nan))
     outcome = None
     if "outcome" in content:
         outcome = OutcomeModel.from_saved(content["outcome"], under("outcome", arrays))
@@ -182,6 +187,8 @@ def fields_from(content: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
 def _forecaster_arrays(forecaster: Forecaster) -> Arrays:
     arrays = SPECIFICATION.to_arrays(forecaster.spec) | ENSEMBLE.to_arrays(forecaster.ensemble)
     arrays |= CALIBRATION.to_arrays(forecaster.calibration)
+    if forecaster.prior is not None:
+        arrays |= forecaster.prior.to_arrays("prior")
     arrays["networks"] = np.array(len(forecaster.networks))
     for index, network in enumerate(forecaster.networks):
         arrays |= network.to_arrays(f"network{index}")
@@ -193,6 +200,7 @@ def _forecaster_from(arrays: Arrays) -> Forecaster:
     return Forecaster(
         SPECIFICATION.from_arrays(arrays),
         ENSEMBLE.from_arrays(arrays),
+        Perceptron.from_arrays(arrays, "prior") if "prior/centre" in arrays else None,
         tuple(Perceptron.from_arrays(arrays, f"network{index}") for index in indices),
         CALIBRATION.from_arrays(arrays),
     )

@@ -4,33 +4,31 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.constraints import Constraints
-from acssm_jax.forecasting.structural import sampling
+from acssm_jax.forecasting.structural import network, sampling
 from acssm_jax.forecasting.structural.calibration import (
-    MOST_PER_PERIOD,
     ForecastCalibration,
     HeldOut,
     cross_correlation,
-    persistence,
 )
 from acssm_jax.forecasting.structural.covariates import CovariateEncoder
 from acssm_jax.forecasting.structural.ensemble import Ensemble
 from acssm_jax.forecasting.structural.features import FeatureLayout
-from acssm_jax.forecasting.structural.forecaster import BaseForecasts, Forecaster, Specification
-from acssm_jax.forecasting.structural.histories import Cases, Histories
-from acssm_jax.forecasting.structural.network import (
-    NetworkSettings,
-    NetworkTargets,
-    Quantiles,
-    train_network,
-    untrained,
+from acssm_jax.forecasting.structural.forecaster import (
+    BaseForecasts,
+    ByForecast,
+    Forecaster,
+    Specification,
 )
+from acssm_jax.forecasting.structural.histories import Cases, Histories
+from acssm_jax.forecasting.structural.network import NetworkTargets, Quantiles
 from acssm_jax.forecasting.structural.scales import Scales
-from acssm_jax.series.perceptron import Perceptron, Schedule
+from acssm_jax.series import records
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.seasonality import Seasons
+from acssm_jax.stats.perceptron import Features, Perceptron, Schedule
 
 
 class TrainingBudget(NamedTuple):
@@ -42,25 +40,19 @@ class TrainingBudget(NamedTuple):
 
 
 # Most tables are mostly noise. Training is thorough only if caution has already brought the
-# held-out error under this share of the ensemble's, and thoroughness then lowers it further.
+# held-out error under this share of the prior's, and thoroughness then lowers it further.
 CAUTIOUS, THOROUGH = TrainingBudget(8, 1.0, 0.1), TrainingBudget(16, 0.2, 0.02)
 MUCH_TO_LEARN = 0.8
 MOST_ROOT_VALUES = 350
 BATCH_SIZE, LEARNING_RATE = 256, 3e-3
 # One network serves all variables, so it is wider where there are more than a few.
 WIDTH, WIDE, FEW_VARIABLES = 64, 128, 6
-# With fewer independent values than this, a network would only learn their noise.
-FEWEST_VALUES = 200
-# Before validation, a network that learned from this many has a blend weight of a half.
-# On a calendar the values must also span many horizons, since overlapping forecasts are alike.
-HALF_WEIGHT_VALUES, HALF_WEIGHT_HORIZONS = 400, 5
-# No filter knows the shape of a variable that is often zero, nor the course that the subjects of
-# a study share. A value is worth this many times as much to a network there.
-EXTRA_WORTH = 5
-# The ensemble's weights are fitted to this share as many forecasts as the network is.
-WEIGHTING_SHARE = 0.1
-# Forecasts count as independent if this share of their errors' persistence lies between them.
-OVERLAP = 0.7
+# With fewer independent values than this, a table has the prior alone, and loads no JAX.
+FEWEST_VALUES = 1000
+# No prior knows the course that the subjects of a study share, so a value is worth more there.
+WORTH_IN_A_STUDY = 10
+# Before validation, a network that learned from this many values has a blend weight of a half.
+HALF_WEIGHT_VALUES = 1000
 # On a shared calendar, the newest row counts this many times as much as the oldest.
 RECENCY = 12.0
 LARGEST_IMPORTANCE = 5.0
@@ -78,46 +70,35 @@ class FitPlan(NamedTuple):
     shared: bool
     held_out: Bool[np.ndarray, " row"]
     constraints: Constraints
+    # The network's passes over its examples, where 0 trains none. By default the size decides.
     epochs: int | None
     seed: int
+    prior: Perceptron | None = None
 
 
 class TrainingSet(NamedTuple):
-    """An ensemble fitted to some rows, and its forecasts of those rows for a network to correct."""
+    """Base forecasts from origins all through a table, with what came true."""
 
-    ensemble: Ensemble
-    base: BaseForecasts
+    features: Features
     targets: NetworkTargets
-    # How alike two series' losses at one time are, and how many values that leaves independent.
-    correlation: float
-    values: float
-    # The steps over which errors repeat each other.
-    persistence: float
+    row: Int[np.ndarray, " forecast"]
 
     @classmethod
-    def of(cls, histories: Histories, scales: Scales, spec: Specification, plan: FitPlan) -> Self:
-        """Fit the ensemble, and draw forecasts from origins all through the rows."""
+    def of(cls, forecaster: Forecaster, histories: Histories, plan: FitPlan) -> Self:
+        """Draw the forecasts."""
         panel, rng = histories.panel, np.random.default_rng(plan.seed)
-        ensemble = Ensemble.fit(histories, plan.seasons, scales)
-        cases = _draw(panel, plan, WEIGHTING_SHARE, rng)
-        side_by_side = len(panel) if plan.shared else 1
-        correlation, lasting = _dependence(ensemble, histories, cases, plan.horizon)
-        correlation = correlation if plan.shared else 0.0
-        alike = 1 + (side_by_side - 1) * correlation
-        overlap = max(OVERLAP * lasting, 1) * max(alike, side_by_side / MOST_PER_PERIOD)
-        ensemble = ensemble.stacked(histories, cases, 1 / overlap)
-
-        base = BaseForecasts.of_each(ensemble, spec, histories, _draw(panel, plan, 1, rng))
-        base = base.take(_informative(ensemble, histories, base, plan.constraints))
-        truth = panel.values[base.row, base.variable]
+        anywhere, scales = np.ones(len(panel.time), bool), forecaster.ensemble.scales
+        cases = sampling.draw_for_variables(panel, anywhere, plan.horizon, 1, rng)
+        base = forecaster.base_of_each(histories, cases)
+        base = base.take(_informative(scales, histories, base, plan.constraints))
         targets = NetworkTargets(
+            base.start,
+            base.choices,
             _blurred_truth(panel, base, plan.constraints, rng),
-            np.where(np.isnan(base.zero_edge), np.nan, truth == 0),
+            np.where(np.isnan(base.zero_edge), np.nan, panel.values[base.row, base.variable] == 0),
             _importance(panel, base, scales, shared=plan.shared),
         )
-        values = (~np.isnan(panel.values[:, ~plan.constraints.fixed])).sum() / alike
-        values = float(values) if len(truth) else 0.0
-        return cls(ensemble, base, targets, correlation, values, lasting)
+        return cls(base.features, targets, base.row)
 
 
 class Validation(NamedTuple):
@@ -130,32 +111,28 @@ class Validation(NamedTuple):
     expected_weight: float
 
     @classmethod
-    def of(
-        cls, training: TrainingSet, spec: Specification, histories: Histories, plan: FitPlan
-    ) -> Self:
-        """The ensemble's own forecasts, with no network."""
+    def of(cls, forecaster: Forecaster, histories: Histories, plan: FitPlan) -> Self:
+        """The base forecasts, with no network of the table's own."""
         panel, rng = histories.panel, np.random.default_rng(plan.seed)
         share = sampling.SCORED_SHARE
         cases = sampling.draw_for_variables(panel, plan.held_out, plan.horizon, share, rng)
-        base = BaseForecasts.of_each(training.ensemble, spec, histories, cases)
+        base = forecaster.base_of_each(histories, cases)
         base = base.take(base.seen > 0)
+        truth, time = _blurred_truth(panel, base, plan.constraints, rng), panel.time[base.row]
+        # One forecast of each value, grouped with those of the other series at its time.
+        _, once = np.unique(base.row + 1j * base.variable, return_index=True)
+        error = truth - base.start.quantiles[:, network.MEDIAN]
+        alike = cross_correlation((np.round(time) + 1j * base.variable)[once], error[once])
+        candidates = base.candidates((), forecaster.spec.network)
         held_out = HeldOut(
-            base.candidates((), spec.network),
-            _blurred_truth(panel, base, plan.constraints, rng),
-            panel.owner[base.row],
-            panel.time[base.row],
-            training.correlation,
-            plan.shared,
+            candidates, truth, panel.owner[base.row], time, alike * plan.shared, plan.shared
         )
-        return cls(
-            base, held_out, _informative(training.ensemble, histories, base, plan.constraints), 0.0
-        )
+        usable = _informative(forecaster.ensemble.scales, histories, base, plan.constraints)
+        return cls(base, held_out, usable, 0.0)
 
-    def with_network(
-        self, network: Perceptron, settings: NetworkSettings, expected_weight: float
-    ) -> Self:
+    def with_network(self, own: Perceptron, spec: Specification, expected_weight: float) -> Self:
         """The same forecasts, as a network corrects them."""
-        held_out = self.held_out._replace(candidates=self.base.candidates((network,), settings))
+        held_out = self.held_out._replace(candidates=self.base.candidates((own,), spec.network))
         return self._replace(held_out=held_out, expected_weight=expected_weight)
 
     def error(self) -> float:
@@ -172,7 +149,7 @@ class Validation(NamedTuple):
     def cross_calibrated(self, variables: int) -> Quantiles:
         """Each half of the forecasts as the other half would calibrate it, in scales."""
         held_out = self.held_out
-        quantiles = np.zeros_like(held_out.candidates.base)
+        quantiles = np.zeros_like(held_out.candidates.base.quantiles)
         if len(quantiles):
             by = held_out.time if held_out.shared else held_out.series
             first = by <= np.median(by)
@@ -182,103 +159,102 @@ class Validation(NamedTuple):
         return quantiles
 
 
-def fit_forecaster(panel: Panel, plan: FitPlan, resume: Resume) -> tuple[Forecaster, Validation]:
-    """Train, validate and calibrate a forecaster, and then let it learn from all rows."""
+def base_forecaster(panel: Panel, rows: Bool[np.ndarray, " row"], plan: FitPlan) -> Forecaster:
+    """A forecaster for a panel with no network of its own, whose ensemble learns from some rows."""
     scales = Scales.of(panel, plan.constraints, shared=plan.shared)
     layout = FeatureLayout.of(panel, plan.seasons.periods, plan.horizon, scales, shared=plan.shared)
     spec = Specification(plan.seasons, CovariateEncoder.of(panel), layout)
-    everything, earlier = spec.histories(panel), spec.histories(panel.keep(~plan.held_out))
+    ensemble = Ensemble.fit(spec.histories(panel.keep(rows)), plan.seasons, scales)
+    neutral = ForecastCalibration.neutral(panel.values.shape[1], 0.0)
+    return Forecaster(spec, ensemble, plan.prior, (), neutral)
 
-    def train(
-        stage: str, start: Perceptron | None, training: TrainingSet, budget: TrainingBudget
-    ) -> Perceptron:
-        rng = np.random.default_rng([plan.seed, *stage.encode()])
-        return resume(
-            stage, lambda: _trained(start, training, spec.network, budget, plan.epochs, rng)
-        )
 
-    training = TrainingSet.of(earlier, scales, spec, plan)
-    plain = validation = Validation.of(training, spec, everything, plan)
-    beyond_filters = scales.intermittent.any() or scales.comparable.any()
-    worth = training.values * (EXTRA_WORTH if beyond_filters else 1)
-    network, budget = None, CAUTIOUS
-    if worth >= FEWEST_VALUES:
-        weight = worth / (worth + HALF_WEIGHT_VALUES)
-        if plan.shared:
-            weight *= worth / (worth + HALF_WEIGHT_HORIZONS * training.persistence)
-        network = train("cautious", None, training, CAUTIOUS)
-        validation = plain.with_network(network, spec.network, weight)
-        if validation.error() < MUCH_TO_LEARN * plain.error():
-            further = train("thorough", network, training, THOROUGH)
-            second = plain.with_network(further, spec.network, weight)
-            if second.error() < validation.error():
-                network, budget, validation = further, THOROUGH, second
+def fit_forecaster(panel: Panel, plan: FitPlan, resume: Resume) -> tuple[Forecaster, Validation]:
+    """Train, validate and calibrate a forecaster, and then let it learn from all rows."""
+    forecaster = base_forecaster(panel, ~plan.held_out, plan)
+    histories, scales = forecaster.spec.histories(panel), forecaster.ensemble.scales
+    validation = Validation.of(forecaster, histories, plan)
+    forecaster = forecaster._replace(ensemble=Ensemble.fit(histories, plan.seasons, scales))
+
+    # If all series move together, they count as one.
+    alike = 1 + (len(panel) - 1) * validation.held_out.correlation
+    values = (~np.isnan(panel.values[:, ~plan.constraints.fixed])).sum() / alike
+    worth = values * (WORTH_IN_A_STUDY if scales.comparable.any() else 1)
+    if worth >= FEWEST_VALUES and plan.epochs != 0:
+        training = TrainingSet.of(forecaster, histories, plan)
+        earlier = records.take(training, ~plan.held_out[training.row])
+
+        def train(stage: str, start: Perceptron | None, examples: TrainingSet) -> Perceptron:
+            rng = np.random.default_rng([plan.seed, *stage.encode()])
+            schedule = _schedule(budget, values, len(examples.row), plan.epochs)
+            width = WIDE if len(scales.unit) > FEW_VARIABLES else WIDTH
+            return resume(stage, lambda: _trained(start, examples, width, schedule, rng))
+
+        if len(earlier.row):
+            plain, weight, budget = validation, worth / (worth + HALF_WEIGHT_VALUES), CAUTIOUS
+            own = train("cautious", None, earlier)
+            validation = plain.with_network(own, forecaster.spec, weight)
+            if validation.error() < MUCH_TO_LEARN * plain.error():
+                budget = THOROUGH
+                own = train("thorough", own, earlier)
+                validation = plain.with_network(own, forecaster.spec, weight)
+            networks = (train("continued", own, training), train("fresh", None, training))
+            forecaster = forecaster._replace(networks=networks)
     calibration = validation.calibration(panel.values.shape[1], among=True)
+    return forecaster._replace(calibration=calibration), validation
 
-    training = TrainingSet.of(everything, scales, spec, plan)
-    starts = {} if network is None else {"continued": network, "fresh": None}
-    networks = tuple(train(stage, start, training, budget) for stage, start in starts.items())
-    return Forecaster(spec, training.ensemble, networks, calibration), validation
+
+def _schedule(budget: TrainingBudget, values: float, examples: int, epochs: int | None) -> Schedule:
+    steps = budget.steps_per_root_value * min(values**0.5, MOST_ROOT_VALUES)
+    steps = steps if epochs is None else epochs * examples / BATCH_SIZE
+    return Schedule(int(steps) + 1, BATCH_SIZE, LEARNING_RATE, budget.weight_decay, budget.dropout)
 
 
 def _trained(
     start: Perceptron | None,
-    training: TrainingSet,
-    settings: NetworkSettings,
-    budget: TrainingBudget,
-    epochs: int | None,
+    examples: TrainingSet,
+    width: int,
+    schedule: Schedule,
     rng: np.random.Generator,
 ) -> Perceptron:
-    inputs = training.base.inputs
-    steps = budget.steps_per_root_value * min(training.values**0.5, MOST_ROOT_VALUES)
-    steps = steps if epochs is None else epochs * len(inputs.features) / BATCH_SIZE
-    schedule = Schedule(
-        int(steps) + 1, BATCH_SIZE, LEARNING_RATE, budget.weight_decay, budget.dropout
-    )
-    width = WIDE if len(training.ensemble.scales.unit) > FEW_VARIABLES else WIDTH
-    network = start or untrained(inputs, width, rng)
-    return train_network(network, inputs, training.targets, settings, schedule, rng)
+    from acssm_jax.training.perceptron import train  # Here, since it loads JAX.
 
-
-def _draw(panel: Panel, plan: FitPlan, share: float, rng: np.random.Generator) -> list[Cases]:
-    anywhere = np.ones(len(panel.time), bool)
-    return sampling.draw_for_variables(panel, anywhere, plan.horizon, share, rng)
-
-
-def _dependence(
-    ensemble: Ensemble, histories: Histories, each: list[Cases], horizon: float
-) -> tuple[float, float]:
-    """For the commonest variable: how alike two series' losses are, and how long errors last."""
-    panel = histories.panel
-    variable = int(np.argmax([len(observed.rows) for observed in histories.observations]))
-    cases = each[variable].take(ensemble.scales.knows_unit(histories, variable, each[variable]))
-    cases = cases.take(np.sort(np.unique(cases.row, return_index=True)[1]))
-    found = ensemble.forecast(histories, variable, cases)
-    error = (panel.values[cases.row, variable] - found.centre) / found.scale
-    series, time = panel.owner[cases.row], panel.time[cases.row]
-    return cross_correlation(np.round(time), error), persistence(series, time, error, horizon)
+    features, targets, _ = examples
+    start = start or network.untrained(features, targets.choices, (width, width), rng)
+    return train(start, features, targets, network.loss, schedule, rng)
 
 
 def _informative(
-    ensemble: Ensemble, histories: Histories, base: BaseForecasts, constraints: Constraints
+    scales: Scales, histories: Histories, base: BaseForecasts, constraints: Constraints
 ) -> Bool[np.ndarray, " forecast"]:
     """Leave out fixed variables, and forecasts that had to guess their series' size."""
     usable = np.zeros(len(base.row), bool)
     for variable in np.flatnonzero(~constraints.fixed).tolist():
         own = base.variable == variable
         cases = Cases(base.row[own], base.stop[own])
-        usable[own] = ensemble.scales.knows_unit(histories, variable, cases)
+        usable[own] = scales.knows_unit(histories, variable, cases)
     return usable
+
+
+def blurred(
+    truth: ByForecast,
+    centre: ByForecast,
+    scale: ByForecast,
+    constraints: Constraints,
+    variable: Int[np.ndarray, " forecast"],
+    rng: np.random.Generator,
+) -> ByForecast:
+    """What came true, in scales, blurred so that quantiles can be rounded and cut off at zero."""
+    blur, is_count = rng.random(len(truth)), constraints.integer[variable]
+    at_floor = constraints.never_negative[variable] & (truth == 0) & ~is_count
+    return (truth + is_count * (blur - 0.5) - centre) / scale - at_floor * blur
 
 
 def _blurred_truth(
     panel: Panel, base: BaseForecasts, constraints: Constraints, rng: np.random.Generator
-) -> Float[np.ndarray, " forecast"]:
-    """What came true, in scales, blurred so that quantiles can be rounded and cut off at zero."""
+) -> ByForecast:
     truth = panel.values[base.row, base.variable]
-    blur, is_count = rng.random(len(truth)), constraints.integer[base.variable]
-    at_floor = constraints.never_negative[base.variable] & (truth == 0) & ~is_count
-    return base.in_scales(truth + is_count * (blur - 0.5)) - at_floor * blur
+    return blurred(truth, base.centre, base.scale, constraints, base.variable, rng)
 
 
 def _importance(

@@ -106,7 +106,7 @@ def test_a_stream_equals_predict_long_after_it_has_dropped_rows(model, tmp_path)
 
 
 def test_a_killed_fit_resumes_to_the_same_model(fit, model, tmp_path, monkeypatch):
-    train, calls = training.train_network, []
+    train, calls = training._trained, []
 
     def dying(*arguments):
         calls.append(None)
@@ -114,7 +114,7 @@ def test_a_killed_fit_resumes_to_the_same_model(fit, model, tmp_path, monkeypatc
             raise KeyboardInterrupt
         return train(*arguments)
 
-    monkeypatch.setattr(training, "train_network", dying)
+    monkeypatch.setattr(training, "_trained", dying)
     table = make_table(2)
     with pytest.raises(KeyboardInterrupt):
         fit(table, known="push", epochs=1, out=tmp_path)

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
-from acssm_jax.forecasting.structural import ensemble, network, sampling
+from acssm_jax.forecasting.structural import network, sampling
 from acssm_jax.forecasting.structural.covariates import CovariateEncoder
+from acssm_jax.forecasting.structural.lookback import row_quantiles
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.seasonality import find_seasons
 from acssm_jax.series.splits import shares_calendar
@@ -19,27 +20,29 @@ def panel_of(time, values, known=None):
     return Panel(offsets, time, time, values.reshape(-1, 1), known, np.zeros((series, 0)))
 
 
-def test_the_networks_gradient_is_that_of_its_loss():
-    rng = np.random.default_rng(0)
-    outputs = rng.normal(0, 0.3, (6, network.OWN_OUTPUTS + 4))
-    given = rng.normal(size=(6, 4)), rng.normal(size=(6, 4)), rng.normal(0, 0.1, 6)
-    given += (network.NetworkSettings(),)
-    targets = network.NetworkTargets(rng.normal(0, 3, 6), np.arange(6) % 2.0, rng.random(6))
+def test_the_loss_is_least_at_the_true_quantiles_and_odds_of_zero():
+    count, settings = 400, network.NetworkSettings()
+    values = stats.lognorm.ppf((np.arange(count) + 0.5) / count, 1)
+    choices = network.Choices(np.zeros((count, 1)), np.zeros((count, 1)))
+    start, is_zero = network.uncorrected(np.zeros(count), settings), np.arange(count) % 4 == 0
+    targets = network.NetworkTargets(start, choices, values, 1.0 * is_zero, np.ones(count))
 
-    def loss(outputs):
-        found, limit, levels = (
-            network.head(outputs, *given),
-            network.SOFT_LIMIT,
-            network.LEVELS,
-        )
-        error = np.arcsinh(targets.value[:, None] / limit) - np.arcsinh(found.quantiles / limit)
-        pinball = limit * np.maximum(levels * error, (levels - 1) * error) @ network.LEVEL_WEIGHTS
-        return targets.importance * (pinball - stats.bernoulli.logpmf(targets.is_zero, found[1]))
+    def tiled(outputs):
+        return np.tile(outputs, (count, 1))
 
-    nudges = 1e-6 * np.eye(outputs.shape[1])
-    expected = np.column_stack([loss(outputs + d) - loss(outputs - d) for d in nudges]) / 2e-6
-    found = network.output_gradient(network.head(outputs, *given), targets)
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+    first = np.zeros(network.OWN_OUTPUTS + 1)
+    best = optimize.minimize(lambda x: network.loss(tiled(x), targets).mean(), first).x
+    found = network.head(tiled(best), start, choices, settings)
+    levels = stats.lognorm.cdf(found.quantiles[0], 1)
+    np.testing.assert_allclose(levels, network.LEVELS, atol=0.01)
+    assert found.zero_log_odds[0] == pytest.approx(np.log(1 / 3), abs=0.01)
+
+
+def test_row_quantiles_are_numpys():
+    values = np.random.default_rng(0).normal(size=(20, 9))
+    values[values > 0.5] = np.nan
+    levels = np.array([0, 0.1, 0.5, 1])
+    np.testing.assert_allclose(row_quantiles(values, levels), np.nanquantile(values, levels, 1).T)
 
 
 def test_signals_are_the_sums_and_integrals_that_they_stand_for():
@@ -53,15 +56,6 @@ def test_signals_are_the_sums_and_integrals_that_they_stand_for():
     as_doses = (2 * fading[0] + 4 * fading[3]) / 3
     np.testing.assert_allclose(signals.smoothed[[4, 9], :, 0, 0], [[as_rate, as_doses], [0, 1 / 3]])
     assert signals.instant[3, :, 0].tolist() == [0, 2, 2]
-
-
-def test_stacking_overrules_evidence_that_misleads():
-    rng = np.random.default_rng(0)
-    errors = rng.normal(size=(2000, 3)) * [5, 1, 5]
-    evidence = np.tile([0.0, -8, -8], (2000, 1))
-    for independent, favourite in ((2000, 1), (0.1, 0)):
-        tempering, bias = ensemble.stack(errors, evidence, independent, -8)
-        assert np.exp(ensemble.log_weights(tempering * evidence + bias, -8))[0, favourite] > 0.85
 
 
 def test_held_out_forecasts_lie_after_every_training_row():

@@ -1,0 +1,5 @@
+"""`python -m experiments.prior`."""
+
+from experiments.prior.command import main
+
+main()
