@@ -17,7 +17,7 @@ from acssm_jax.series import baselines
 from acssm_jax.series.masking import Episode
 from acssm_jax.series.ragged import Series, ranges
 from acssm_jax.series.seasonality import DAY, season_of, strongest_periods, typical_step
-from acssm_jax.stats.metrics import Scored, errors, score_task, summarise  # noqa: F401  ALIAS
+from acssm_jax.stats.metrics import Scored, score_task
 from acssm_jax.tables import Span, Table, own_step, span_length
 from acssm_jax.tables.report import plural
 

@@ -103,7 +103,7 @@ class Marginals(NamedTuple):
 
     def take(self, cells: Int[np.ndarray, " some"]) -> Self:
         """Some of the cells."""
-        return self._make([*(field[cells] for field in self[:-2]), self.allowed, self.knots])
+        return type(self)._make([*(field[cells] for field in self[:-2]), self.allowed, self.knots])
 
     def at_scores(self, scores: Float[np.ndarray, "#cell n"]) -> Float[np.ndarray, "cell n"]:
         """The values at some normal scores."""

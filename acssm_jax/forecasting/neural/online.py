@@ -156,7 +156,7 @@ class ExactOnlineState(OnlineState[ExactSummary]):
         """Take in rows at or after each series' last time."""
         known, static = covariates_of(table)
         rows, updated = np.column_stack([table.time, known]), {}
-        valued = table.counts.any(axis=1)
+        valued = table.counts.sum(axis=1) > 0
         informative = valued | ~np.isnan(known).all(axis=1)
         for index, key in enumerate(table.keys):
             summary = self.series.get(key, self.blank)

@@ -47,7 +47,7 @@ class WalkSummary(NamedTuple):
 
     def take(self, index: np.ndarray | tuple[np.ndarray, ...]) -> Self:
         """Some series, or some cells."""
-        return self._make(field[index] for field in self)
+        return type(self)._make(field[index] for field in self)
 
     def followed_by(self, later: Self) -> Self:
         """The summary of these rows and of `later` ones."""
