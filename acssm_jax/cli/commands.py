@@ -94,6 +94,24 @@ def _write_outcome(
         _say(f"Drew {args.plot}")
 
 
+def _write_components(
+    args: argparse.Namespace, predictor: Predictor, history: tables.Table, write: Write
+) -> None:
+    if args.horizon is None:
+        raise InputError("--components takes a forecast apart, so it goes with --horizon.")
+    if given := [f"--{flag}" for flag in ("quantiles", "samples", "wide") if getattr(args, flag)]:
+        raise InputError(f"--components takes the median apart, so leave out {given[0]}.")
+    request = queries.ahead(history, args.horizon, args.every, args.future, reading_from(args))
+    result = request.predict(predictor)
+    components = result.components()
+    write(result.components_frame(components))
+    if args.plot:
+        from acssm_jax.forecasting.explanation_plots import draw_components
+
+        draw_components(request.history, result.queries, components, args.plot)
+        _say(f"Drew {args.plot}")
+
+
 def example(args: argparse.Namespace) -> None:
     """Write a made-up table."""
     out = local_path(args.out)
@@ -155,6 +173,9 @@ def write_prediction(
     args: argparse.Namespace, predictor: Predictor, history: tables.Table, write: Write
 ) -> None:
     """Do what `predict` asks for, with a history that is read: all of it, or one partition."""
+    if args.components:
+        _write_components(args, predictor, history, write)
+        return
     if args.outcome:
         _write_outcome(args, predictor, history, write)
         return

@@ -68,6 +68,9 @@ def _add_predict_flags(parser: argparse.ArgumentParser) -> None:
     when("--impute", action="store_true", help="fill TABLE's own rows, or with --every a grid")
     when("--outcome", action="store_true", help="predict each series' outcome")
     parser.add_argument("--every", metavar="S", help="the step (default: the table's own)")
+    parser.add_argument(
+        "--components", action="store_true", help="write the effects that add up to a forecast"
+    )
     _add_result_flags(parser)
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the paths' seed")
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.constraints import Constraints
-from acssm_jax.forecasting.predictor import Forecast, QuerySet, Saved
+from acssm_jax.forecasting.predictor import TREND, Components, Forecast, QuerySet, Saved
 from acssm_jax.stats.metrics import Scored, summarise
 from acssm_jax.stats.quantiles import CELLS_AT_ONCE, NODES, Distribution, moments_at_nodes
 from acssm_jax.tables import Schema, Table, time_columns
@@ -163,6 +163,16 @@ class BoundedPredictor:
         """Predict from `history`."""
         inner = self._inner.forecast(scaled(history, self.schema.bounds), queries)
         return _bounded_forecast(self.schema, inner, history)
+
+    def components(self, history: Table, queries: QuerySet) -> Components:
+        """The model's effects keep their proportions, and get their joint size in units."""
+        scales = self.schema.bounds
+        found = self._inner.components(scaled(history, scales), queries)
+        trend = found.pop(TREND)
+        rest = sum(found.values(), 0 * trend)
+        start, end = restored(scales, trend), restored(scales, trend + rest)
+        slope = np.divide(end - start, rest, out=np.zeros_like(rest), where=abs(rest) > 0)
+        return {TREND: start} | {name: slope * effect for name, effect in found.items()}
 
     def paths(
         self, forecast: Any, num_samples: int, seed: int

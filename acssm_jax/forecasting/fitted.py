@@ -129,6 +129,44 @@ class FittedModel:
 
     @spelled_out
     @if_partitioned("on_all_series")
+    def components(
+        self,
+        history: Source,
+        horizon: Span,
+        every: Span | None = None,
+        *,
+        future: Source | None = None,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
+        """Say why a forecast is what it is: give the effects that add up to its `q50`.
+
+        Args:
+            history: the observations so far.
+            horizon: how far ahead to go, as in `forecast`.
+            every: the step, as in `forecast`.
+            future: the plan, as in `forecast`.
+
+        Returns:
+            The id and time columns, then `variable`, `component` and `effect`, which is in the
+            variable's unit. A component is "trend", a season such as "week", "holidays", a
+            covariate's name, or "other". What recurs on a day of the month is in "month", and on a
+            date in "year". Only the structural model has components.
+
+        Example:
+            >>> import acssm_jax, pandas as pd
+            >>> days = pd.date_range("2024-01-01", periods=70)
+            >>> rows = pd.DataFrame({"day": days, "sold": 100 + 70 * (days.day_of_week == 0)})
+            >>> model = acssm_jax.fit(rows, time="day", quiet=True)
+            >>> monday = model.components(rows, horizon="1d")
+            >>> list(monday["component"]), round(monday["effect"].sum())
+            (['trend', 'week', 'other'], 170)
+        """
+        table = read_history(history, self._predictor.schema, reading)
+        result = queries.ahead(table, horizon, every, future, reading).predict(self._predictor)
+        return result.components_frame(result.components())
+
+    @spelled_out
+    @if_partitioned("on_all_series")
     def impute(
         self,
         history: Source,

@@ -5,7 +5,7 @@ result fits in memory, and counts and levels are in range.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Final, NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,6 +15,10 @@ from acssm_jax.tables import Schema, Table
 
 # What goes into JSON, and plain arrays by name.
 Saved = tuple[dict[str, Any], dict[str, np.ndarray]]
+# The effects that add up to a forecast, by name, in the variables' units.
+Components = dict[str, Float[np.ndarray, "query variable"]]
+TREND: Final = "trend"
+OTHER: Final = "other"
 
 
 class QuerySet(NamedTuple):
@@ -71,6 +75,9 @@ class Predictor(Protocol):
 
     def forecast(self, history: Table, queries: QuerySet) -> Forecast:
         """Predict from `history`. Where that has a value, it is the answer."""
+
+    def components(self, history: Table, queries: QuerySet) -> Components:
+        """All but `OTHER`, at times after the history. The trend is NaN where it is unknown."""
 
     def paths(
         self, forecast: Any, num_samples: int, seed: int

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.checks import DEFAULT_LEVELS, check_count, check_size, output_names
-from acssm_jax.forecasting.predictor import Forecast, Predictor, QuerySet
+from acssm_jax.forecasting.predictor import OTHER, TREND, Components, Forecast, Predictor, QuerySet
 from acssm_jax.stats.quantiles import quantiles_at
 from acssm_jax.tables import Table, key_columns
 
@@ -77,6 +77,26 @@ class Result:
             "value": paths.transpose(1, 2, 0).ravel(),
         }
         return _beside(self._keys(), outputs * samples, columns)
+
+    def components(self) -> Components:
+        """The effects that add up to each median. What the model does not name is `OTHER`."""
+        assert self.forecast.history is not None
+        found = self.predictor.components(self.forecast.history, self.forecast.queries)
+        found = {name: effect[self.wanted] for name, effect in found.items()}
+        median = self.quantiles([0.5])[..., 0]
+        found[TREND] = np.where(np.isnan(found[TREND]), median, found[TREND])
+        return found | {OTHER: median - sum(found.values())}
+
+    def components_frame(self, components: Components) -> pd.DataFrame:
+        """One row for each query, variable and component."""
+        effects = np.stack(list(components.values()), axis=2)
+        queries, variables, count = effects.shape
+        columns = {
+            "variable": _tiled(self.predictor.schema.variables, queries, count),
+            "component": _tiled(list(components), queries * variables),
+            "effect": effects.ravel(),
+        }
+        return _beside(self._keys(), variables * count, columns)
 
     def _keys(self) -> pd.DataFrame:
         return key_columns(self.queries.table, self.queries.series, self.queries.time)

@@ -17,7 +17,7 @@ from acssm_jax.forecasting.neural.episodes import informative, make_evaluation_s
 from acssm_jax.forecasting.neural.online import ExactOnlineState
 from acssm_jax.forecasting.neural.postprocessing import Postprocessing, Shown
 from acssm_jax.forecasting.neural.preprocessing import as_series, observed_span
-from acssm_jax.forecasting.predictor import Forecast, QuerySet, Saved
+from acssm_jax.forecasting.predictor import Components, Forecast, QuerySet, Saved
 from acssm_jax.forecasting.saved import Arrays, prefixed, under
 from acssm_jax.forecasting.score_text import length_text
 from acssm_jax.nn.amortized import check_length
@@ -135,6 +135,10 @@ class NeuralPredictor:
         return scoring.score(
             self.postprocessing, series, evaluation_set, raw, factors, self.majority
         )
+
+    def components(self, history: Table, queries: QuerySet) -> Components:
+        """Refuse, since a network's forecast is no sum of parts."""
+        raise InputError(f'The {self.kind} model has no components. Fit with model="structural".')
 
     def outcome(self, history: Table) -> Any:
         """Refuse, since a network is never fitted with an outcome."""

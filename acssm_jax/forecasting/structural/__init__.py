@@ -2,7 +2,7 @@
 
 A table passes through these stages, and each imports only those before it:
 
-    covariates    known and static covariates as numbers, with their lags and bends
+    events        holidays, named events, days of the month and dates, as covariates
     histories     the series as the later stages read them
     sampling      which rows are held out, and which forecasts are trained on and scored
     scales        each variable's unit, and its plain and logarithmic views
@@ -15,9 +15,11 @@ A table passes through these stages, and each imports only those before it:
     features      what the table's own network reads
     calibration   the network's blend weight, and the prediction intervals' conformal factors
     forecaster    the stages above as one function, from histories to quantiles
+    cold_start    forecasts for a series with no history, from its static covariates
     training      fitting that function, and validating it
     model         forecasts, imputations and constraints together
 
-`online` keeps a stream's state, `saving` names the arrays of a saved model, `predictor` offers all
-this to `FittedModel`, and `fitting` is where a fit starts. Predicting does not load JAX.
+`components` takes a forecast apart, `online` and `filter_states` keep a stream's state, and
+`saving` names the arrays of a saved model. `predictor` offers all this to `FittedModel`, and
+`fitting` is where a fit starts. Predicting does not load JAX.
 """

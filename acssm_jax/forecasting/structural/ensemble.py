@@ -193,6 +193,7 @@ class Ensemble(NamedTuple):
         own = np.log((error + least) / np.maximum(count, NO_COUNT))
         pooled_evidence = pooled.log_width[at] + pooled.log_error[at]
         evidence = -(log_width + count * own + settings.pooled_evidence * pooled_evidence)
+        evidence += self.filters.effects.evidence(histories, *at, cases.row)[:, None]
         # The pooled scale fades as the series' own errors do.
         worth = settings.common_scale if self.scales.comparable[variable] else settings.pooled_scale
         prior = worth * self.filters.bank.discount ** seen[:, None]

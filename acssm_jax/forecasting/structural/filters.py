@@ -7,7 +7,7 @@ Each follows a trend, the seasons, and a series' own gain on each covariate's po
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from acssm_jax.core import filter_bank
 from acssm_jax.core.filter_bank import Bank, BankState, Forecasts
@@ -80,6 +80,16 @@ class Filters(NamedTuple):
         """The number of filters."""
         return len(self.bank.discount)
 
+    @property
+    def used(self) -> Bool[np.ndarray, "coordinate filter"]:
+        """The coordinates of each filter's state that are not always zero."""
+        bank = self.bank
+        level = np.ones(self.count)
+        noise = np.vstack(
+            [level, bank.slope_diffusion, bank.memory_variance, bank.coefficient_diffusion]
+        )
+        return self.first_variance + noise > 0
+
     def blank_state(self) -> BankState:
         """The filters before a series' first value."""
         size, filters = self.first_variance.shape
@@ -90,8 +100,14 @@ class Filters(NamedTuple):
     def forecast(self, histories: Histories, variable: int, view: int, cases: Cases) -> Forecasts:
         """Each filter's forecasts in a view, with the covariates' pooled effect added."""
         design, effect = self._design(histories, variable, view, *cases)
-        found = self._run(histories, variable, view, cases, design)
-        return found._replace(mean=found.mean + effect[:, None])
+        found = self.run(histories, variable, view, cases, design)
+        variance = found.variance
+        if (doubt := self.effects.doubt(histories, variable, view, cases)).any():
+            # Variances are relative to the square of a filter's mean error.
+            count, error, _ = found.record
+            ratio = np.divide(doubt[:, None] * count, error, out=0 * error, where=error > 0)
+            variance = variance + ratio**2
+        return Forecasts(found.mean + effect[:, None], variance, found.record)
 
     def states_after(self, histories: Histories, variable: int, view: int) -> list[BankState]:
         """Each series' filters in a stream, once they have taken in all its rows."""
@@ -102,7 +118,7 @@ class Filters(NamedTuple):
         states = histories.absorbed.states(variable, view)
         return filter_bank.run_each(self.bank, states, measured, requests)[1]
 
-    def _run(
+    def run(
         self,
         histories: Histories,
         variable: int,
@@ -110,6 +126,7 @@ class Filters(NamedTuple):
         cases: Cases,
         design: Float[np.ndarray, "case coefficient"],
     ) -> Forecasts:
+        """Each filter's forecasts with these regressors, and without the pooled effect."""
         measured, rows = self._measurements(histories, variable, view)
         series = histories.panel.owner[cases.row]
         offsets = np.searchsorted(series, np.arange(len(measured.offsets)))
@@ -130,7 +147,7 @@ class Filters(NamedTuple):
     ) -> tuple[Float[np.ndarray, "n coefficient"], Float[np.ndarray, " n"]]:
         """The filters' regressors at some rows, and the covariates' pooled effect."""
         effects = self.effects.by_gain(histories, variable, view, rows, stop)
-        gains = effects / self.effects.error[variable, view]
+        gains = effects / self.effects.gain_units(variable, view)
         return np.hstack([histories.seasonal[rows], gains]), effects.sum(axis=1)
 
     def _measurements(

@@ -12,10 +12,15 @@ from acssm_jax.errors import InputError
 from acssm_jax.files import replacing
 from acssm_jax.forecasting.bounds import score_tasks
 from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.holidays import Holidays
 from acssm_jax.forecasting.imputation import fit_imputer
-from acssm_jax.forecasting.inputs import Clock, as_panel
+from acssm_jax.forecasting.inputs import Clock, as_panel, past_columns
+from acssm_jax.forecasting.lags import PastLags
 from acssm_jax.forecasting.outcomes import fit_outcome
 from acssm_jax.forecasting.structural import sampling
+from acssm_jax.forecasting.structural.cold_start import ColdStart
+from acssm_jax.forecasting.structural.components import unused_notes
+from acssm_jax.forecasting.structural.events import EventCoder
 from acssm_jax.forecasting.structural.model import Findings, informative
 from acssm_jax.forecasting.structural.network import KNOTS, LEVELS
 from acssm_jax.forecasting.structural.predictor import (
@@ -84,11 +89,9 @@ def fit_structural(
     imputer, imputations = fit_imputer(panel, periods, seed, plan.held_out)
 
     variables, base = len(schema.variables), validation.base
-    quantiles = validation.cross_calibrated(variables)
+    quantiles, histories = validation.cross_calibrated(variables), forecaster.spec.histories(panel)
     tasks = {
-        "forecast": scored_forecasts(
-            forecaster.spec.histories(panel), constraints, base, quantiles
-        ),
+        "forecast": scored_forecasts(histories, constraints, base, quantiles),
         "impute": constrained_imputations(imputations, constraints),
     }
     errors = normal_scores(quantiles, validation.held_out.truth, KNOTS)
@@ -104,7 +107,12 @@ def fit_structural(
         schema,
         clock,
         constraints,
-        Findings(plan.shared, _calibrated(base.lead, plan.horizon), _pooled_quantiles(panel)),
+        Findings(
+            plan.shared,
+            _calibrated(base.lead, plan.horizon),
+            _pooled_quantiles(panel),
+            ColdStart.fit(histories, forecaster.ensemble),
+        ),
         forecaster,
         copula,
         imputer,
@@ -143,7 +151,12 @@ def _plan(
     calendar = clock.calendar_periods(table.schema)
     seasons = find_seasons(panel, calendar, LONGEST_SEASON * max(horizon, usual))
     held_out = sampling.hold_out(panel, horizon, np.random.default_rng(seed), shared=shared)
-    return FitPlan(seasons, horizon, shared, held_out, constraints, epochs, seed)
+    events = EventCoder.of(table.schema, clock, panel, seasons.followed, Holidays.of(table))
+    past = past_columns(table.schema)
+    columns = panel.known[:, panel.known.shape[1] - past :]
+    lags = PastLags.of(panel, columns, seasons.followed.tolist())
+    plan = FitPlan(seasons, horizon, shared, held_out, constraints, epochs, seed)
+    return plan._replace(events=events, past=past, lags=lags)
 
 
 def _opening(table: Table, panel: Panel, plan: FitPlan) -> str:
@@ -213,4 +226,4 @@ def _notes(
             f"The table is large, so the model learned from {len(panel.time):,} of its "
             f"{len(whole.time):,} time points. Predictions read all of a history."
         )
-    return notes
+    return notes + unused_notes(predictor)

@@ -6,11 +6,13 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from acssm_jax.forecasting.covariates import CovariateEncoder, SignalState
 from acssm_jax.forecasting.guard import Extent, Limits
+from acssm_jax.forecasting.lags import PastLags
 from acssm_jax.forecasting.structural import network, prior
 from acssm_jax.forecasting.structural.calibration import Candidates, ForecastCalibration
-from acssm_jax.forecasting.structural.covariates import CovariateEncoder, SignalState
 from acssm_jax.forecasting.structural.ensemble import Ensemble, MemberForecasts
+from acssm_jax.forecasting.structural.events import EventCoder, Events
 from acssm_jax.forecasting.structural.features import FeatureLayout, features, naive_forecasts
 from acssm_jax.forecasting.structural.histories import Absorbed, Cases, Histories
 from acssm_jax.forecasting.structural.network import Choices, NetworkSettings, QuantileForecast
@@ -36,13 +38,18 @@ class Specification(NamedTuple):
     covariates: CovariateEncoder
     layout: FeatureLayout
     network: NetworkSettings = NetworkSettings()
+    events: EventCoder | None = None
+    lags: PastLags | None = None
 
     def histories(self, panel: Panel, absorbed: Absorbed | None = None) -> Histories:
         """Prepare a panel for forecasts."""
         start = None if absorbed is None else SignalState(absorbed.held, absorbed.smoothed)
         signals = self.covariates.signals(panel, self.layout.window, start)
         static, seasonal = self.covariates.static(panel.static), self.seasons.design(panel.calendar)
-        return Histories(panel, signals, static, seasonal, absorbed)
+        events = None if self.events is None else Events(self.events, panel)
+        past = panel.known[:, len(self.covariates.rest) :]
+        lagged = None if self.lags is None else self.lags.read(panel, past)
+        return Histories(panel, signals, static, seasonal, absorbed, events, lagged)
 
 
 class BaseForecasts(NamedTuple):

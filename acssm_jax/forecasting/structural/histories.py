@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.core.filter_bank import BankState
+from acssm_jax.forecasting.covariates import Signals
 from acssm_jax.forecasting.guard import Extent
-from acssm_jax.forecasting.structural.covariates import Signals
+from acssm_jax.forecasting.lags import PastValues
+from acssm_jax.forecasting.structural.events import Events
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import Observations, Panel
 
@@ -72,6 +74,8 @@ class Histories:
     # The seasons' sines and cosines.
     seasonal: Float[np.ndarray, "row coefficient"]
     absorbed: Absorbed | None
+    events: Events | None = None
+    past: PastValues | None = None
 
     @functools.cached_property
     def basis(self) -> Float[np.ndarray, "row signal known"]:

@@ -20,10 +20,13 @@ from acssm_jax.forecasting.inputs import Clock, as_numbers
 from acssm_jax.forecasting.outcomes import OutcomeModel
 from acssm_jax.forecasting.predictor import Forecast, QuerySet
 from acssm_jax.forecasting.score_text import length_text
+from acssm_jax.forecasting.structural.cold_start import ColdStart
+from acssm_jax.forecasting.structural.events import Events
 from acssm_jax.forecasting.structural.forecaster import Forecaster
-from acssm_jax.forecasting.structural.histories import Absorbed, Cases
+from acssm_jax.forecasting.structural.histories import Absorbed, Cases, Histories
 from acssm_jax.forecasting.structural.network import KNOTS
 from acssm_jax.forecasting.structural.sampling import row_weight
+from acssm_jax.forecasting.structural.scales import LOGARITHMIC
 from acssm_jax.series import records
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import Panel, offsets_of
@@ -47,6 +50,8 @@ class Findings(NamedTuple):
     calibrated: float
     # Of all of each variable's values: the forecast for a series that has shown none.
     quantiles: Float[np.ndarray, "variable level"]
+    # A better one, if that series has static covariates.
+    cold_start: ColdStart | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -163,7 +168,7 @@ class StructuralModel:
         quantiles = np.full((len(series), variables, len(KNOTS)), np.nan)
         in_gaps = ~ahead & (neighbours.since != 0).any(axis=1)
         if in_gaps.any():
-            quantiles[in_gaps] = self._imputed(history, asked.keep(in_gaps))
+            quantiles[in_gaps] = self._imputed(histories, history, asked.keep(in_gaps))
         # A stream keeps only the imputer's `memory` of rows. What they lack is forecast, even at
         # a lead of 0.
         oldest = np.maximum(history.offsets[1:] - self.imputer.memory, history.offsets[:-1])
@@ -175,15 +180,64 @@ class StructuralModel:
             quantiles[own, variable] = self.forecaster.quantiles(
                 histories, variable, cases.take(own)
             )
+        self._start_cold(histories, cases, ahead, np.isnan(lead), quantiles)
         # A gap has the whole history on its two sides, and no row of its own.
         cases = Cases(np.where(ahead, cases.row, cases.stop - 1), cases.stop)
         extents = [self.forecaster.extent(histories, k, cases).packed() for k in range(variables)]
         return Unconstrained(quantiles, neighbours, lead, Extent.unpacked(np.stack(extents, 1)))
 
-    def _imputed(self, history: Panel, asked: Panel) -> Float[np.ndarray, "query variable level"]:
-        series = np.flatnonzero(asked.lengths)
+    def _start_cold(
+        self,
+        histories: Histories,
+        cases: Cases,
+        ahead: Bool[np.ndarray, " query"],
+        is_new: Bool[np.ndarray, " query"],
+        quantiles: Float[np.ndarray, "query variable level"],
+    ) -> None:
+        """Put the forecasts of series with no history, but static covariates, in `quantiles`."""
+        if (cold_start := self.findings.cold_start) is None:
+            return
+        panel = histories.panel
+        is_described = ahead & ~np.isnan(panel.static).all(axis=1)[panel.owner[cases.row]]
+        for variable in range(quantiles.shape[1]):
+            # A study's own network knows more of a new subject, if it need not guess a size.
+            own = np.isnan(quantiles[:, variable, 0]) | (is_new & self.findings.shared)
+            if (own := own & is_described).any():
+                quantiles[own, variable] = cold_start.forecast(
+                    histories, self.forecaster.ensemble, variable, cases.row[own]
+                )
+
+    def _imputed(
+        self, histories: Histories, history: Panel, asked: Panel
+    ) -> Float[np.ndarray, "query variable level"]:
+        """The imputer sees the history without the effects of holidays and dates."""
+        net = self._with_calendar(histories, history, history.values[..., None], -1)[..., 0]
+        history, series = dataclasses.replace(history, values=net), np.flatnonzero(asked.lengths)
         stated = self.imputer.quantiles(history.select(series), asked.select(series))
-        return interpolate(stated, KNOTS, levels.NORMAL_SCORES.astype(float))
+        quantiles = interpolate(stated, KNOTS, levels.NORMAL_SCORES.astype(float))
+        return self._with_calendar(histories, asked, quantiles, 1)
+
+    def _with_calendar(
+        self,
+        histories: Histories,
+        panel: Panel,
+        values: Float[np.ndarray, "row variable n"],
+        sign: int,
+    ) -> Float[np.ndarray, "row variable n"]:
+        """Values at a panel's rows, with the calendar's effects put in or taken out."""
+        coder, ensemble = self.forecaster.spec.events, self.forecaster.ensemble
+        scales, effects = ensemble.scales, ensemble.filters.effects
+        if coder is None or effects.events is None:
+            return values
+        events, values = Events(coder, panel), values.copy()
+        for variable in range(values.shape[1]):
+            effect = sign * effects.calendar(events, variable, LOGARITHMIC)
+            rows = np.flatnonzero(effect)
+            unit = scales.series_units(histories, variable)[panel.owner[rows], None]
+            seen = scales.to_view(variable, LOGARITHMIC, values[rows, variable] / unit)
+            moved = scales.from_view(variable, LOGARITHMIC, seen + effect[rows, None])
+            values[rows, variable] = unit * moved
+        return values
 
 
 def informative(panel: Panel) -> Panel:

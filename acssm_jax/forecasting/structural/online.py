@@ -1,25 +1,32 @@
 """The state behind a stream: each series' filters, and the last rows that features look up.
 
-The newest row is kept out of the filters, since more values may yet come for its time.
+The newest row is kept out of the filters, since more values may yet come for its time. So are the
+rows that may yet turn out to be the eve of an event.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Final, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.constraints import Violations
 from acssm_jax.forecasting.guard import Extent
-from acssm_jax.forecasting.inputs import as_numbers
+from acssm_jax.forecasting.inputs import as_numbers, column_owners
 from acssm_jax.forecasting.online import OnlineState, pooled_row
 from acssm_jax.forecasting.predictor import Forecast, QuerySet, Saved
 from acssm_jax.forecasting.saved import Arrays, Part
+from acssm_jax.forecasting.structural.filter_states import CompactStates
 from acssm_jax.forecasting.structural.histories import Absorbed, Histories
 from acssm_jax.forecasting.structural.model import StructuralModel
 from acssm_jax.forecasting.structural.scales import VIEWS
 from acssm_jax.series.ragged import Panel, offsets_of
+from acssm_jax.stats.recurrence import carried_forward
 from acssm_jax.tables import Table
 
+T = TypeVar("T", Absorbed, CompactStates)
+NO_FILTERS: Final = np.zeros(0)
+STATES = Part(CompactStates, "", means="means", roots="roots")
 ABSORBED = Part(
     Absorbed,
     "",
@@ -37,7 +44,7 @@ ABSORBED = Part(
 
 
 class SeriesSummary(NamedTuple):
-    """One series. `absorbed` has no axis of series here."""
+    """One series. `absorbed` has no axis of series here, and its `filters` are in `states`."""
 
     # The table's time, the values and the known covariates.
     rows: Float[np.ndarray, "row column"]
@@ -47,6 +54,7 @@ class SeriesSummary(NamedTuple):
     # By the rows that the filters have taken in.
     violated: Bool[np.ndarray, "variable constraint"]
     absorbed: Absorbed
+    states: CompactStates
 
 
 class StructuralOnlineState(OnlineState[SeriesSummary]):
@@ -56,6 +64,12 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
         self._model = model
         self._variables = len(model.schema.variables)
         self._kept = max(model.forecaster.spec.layout.window, model.imputer.memory) + 2
+        self._used = model.forecaster.ensemble.filters.used
+        spec, effects = model.forecaster.spec, model.forecaster.ensemble.filters.effects
+        # How many steps after and before a row the covariates lie that its effects depend on.
+        self._ahead = 0.0 if spec.events is None or effects.events is None else spec.events.reach
+        lagged = max(spec.covariates.settings.lags) if len(spec.covariates.rest) else 0
+        self._behind = max(self._ahead, lagged, 0 if spec.lags is None else spec.lags.reach)
         super().__init__(self._blank(), saved)
 
     def _blank(self) -> SeriesSummary:
@@ -70,16 +84,17 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
             last_time=none,
             last_value=none,
             extent=Extent.empty(variables).packed(),
-            filters=np.tile(state.packed(), (variables, len(VIEWS), 1, 1)),
+            filters=NO_FILTERS,
             held=np.full(known, np.nan),
             smoothed=np.full((2, len(covariates.time_scales), known), np.nan),
         )
         return SeriesSummary(
-            np.zeros((0, 1 + variables + known)),
+            np.zeros((0, 1 + variables + len(column_owners(self._model.schema.known)))),
             np.zeros(variables, int),
             np.full(len(covariates.static_mean), np.nan),
             np.zeros_like(self._model.constraints.learned),
             absorbed,
+            CompactStates.of(np.tile(state.packed(), (variables, len(VIEWS), 1, 1)), self._used),
         )
 
     def time_of(self, summary: SeriesSummary) -> float:
@@ -117,7 +132,9 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
             known,
             np.array([summary.static for summary in summaries]),
         )
-        return panel, _stacked(summaries)
+        states = _stacked([summary.states for summary in summaries])
+        absorbed = _stacked([summary.absorbed for summary in summaries])
+        return panel, absorbed._replace(filters=states.packed(self._used))
 
     def _violations(
         self, summaries: list[SeriesSummary], panel: Panel, absorbed: Absorbed
@@ -127,27 +144,43 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
         return found | np.array([summary.violated for summary in summaries])
 
     def _advanced(self, summaries: list[SeriesSummary]) -> list[SeriesSummary]:
-        """Let the filters take in all but each series' last row, and drop rows that are too old."""
+        """Let the filters take in the rows that are settled, and drop those that are too old."""
         panel, before = self._panel(summaries)
-        settled = panel.keep(panel.position < panel.lengths[panel.owner] - 1)
+        is_settled = panel.time < panel.time[panel.offsets[1:][panel.owner] - 1] - self._ahead
+        values = np.where(is_settled[:, None], panel.values, np.nan)
+        settled = dataclasses.replace(panel, values=values)
         histories = self._model.forecaster.spec.histories(settled, before)
         violated = self._violations(summaries, settled, before)
-        after, results = self._absorbed(histories, before), []
+        count = np.bincount(panel.owner[is_settled], minlength=len(panel))
+        after = self._absorbed(histories, before)._replace(rows=count)
+        states, results = CompactStates.of(after.filters, self._used), []
         for index, summary in enumerate(summaries):
-            own = Absorbed._make(field[index].copy() for field in after)
-            values = summary.rows[:, 1 : 1 + self._variables]
-            valued = np.flatnonzero(~np.isnan(values).all(axis=1))
-            dropped = valued[-self._kept] if len(valued) >= self._kept else 0
-            if dropped:
-                row = settled.offsets[index] + dropped
-                held, smoothed = histories.signals.held[row], histories.signals.smoothed[row]
-                own = own._replace(held=held.copy(), smoothed=smoothed.copy())
-            own = own._replace(rows=own.rows - dropped)
-            rows = summary.rows[dropped:].copy()
+            own = Absorbed._make(field[index].copy() for field in after)._replace(
+                filters=NO_FILTERS
+            )
+            rows, first = summary.rows, panel.offsets[index]
+            if dropped := self._droppable(panel, index, count[index]):
+                held, smoothed, _ = (field[first + dropped].copy() for field in histories.signals)
+                own = own._replace(rows=own.rows - dropped, held=held, smoothed=smoothed)
+                rows = _without_first(
+                    rows, dropped, past=slice(1 + self._variables + len(held), None)
+                )
+            own_states = CompactStates._make(field[index].copy() for field in states)
             results.append(
-                summary._replace(rows=rows, violated=violated[index].copy(), absorbed=own)
+                SeriesSummary(
+                    rows, summary.counts, summary.static, violated[index].copy(), own, own_states
+                )
             )
         return results
+
+    def _droppable(self, panel: Panel, series: int, settled: int) -> int:
+        """How many of a series' first rows nothing will look up again."""
+        start, stop = panel.offsets[series : series + 2]
+        valued = panel.valued[slice(*np.searchsorted(panel.valued, [start, stop]))]
+        if len(valued) < self._kept:
+            return 0
+        oldest = panel.time[min(valued[-self._kept], start + settled)] - self._behind
+        return max(int(np.searchsorted(panel.time[start:stop], oldest, side="right")) - 1, 0)
 
     def _absorbed(self, histories: Histories, before: Absorbed) -> Absorbed:
         """The summary once the filters have taken in all rows of `histories`."""
@@ -165,11 +198,13 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
             after.first_size[:, variable] = histories.first_size(variable)[0]
             after.last_time[new > 0, variable] = observed.time[last]
             after.last_value[new > 0, variable] = observed.values[last]
-        return after._replace(rows=histories.panel.lengths, start=histories.start)
+        return after._replace(start=histories.start)
 
     def pack(self, summaries: list[SeriesSummary]) -> Arrays:
         """Each field of the summaries, over all series."""
-        return ABSORBED.to_arrays(_stacked(summaries)) | {
+        arrays = ABSORBED.to_arrays(_stacked([summary.absorbed for summary in summaries]))
+        arrays |= STATES.to_arrays(_stacked([summary.states for summary in summaries]))
+        return arrays | {
             "rows": np.concatenate([summary.rows for summary in summaries]),
             "lengths": np.array([len(summary.rows) for summary in summaries]),
             "counts": np.array([summary.counts for summary in summaries]),
@@ -182,13 +217,21 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
         rows = np.split(arrays["rows"], np.cumsum(arrays["lengths"]))
         empty = Extent.empty(count, self._variables)
         absorbed = ABSORBED.from_arrays({"extent": empty.packed()} | arrays)
+        # It also held each filter's whole state.
+        is_compact = STATES.is_in(arrays)
+        states = (
+            STATES.from_arrays(arrays)
+            if is_compact
+            else CompactStates.of(absorbed.filters, self._used)
+        )
         summaries = [
             SeriesSummary(
                 rows[index][~np.isnan(rows[index][:, 0])],
                 arrays["counts"][index],
                 arrays["static"][index],
                 arrays["broken"][index],
-                Absorbed._make(field[index] for field in absorbed),
+                Absorbed._make(field[index] for field in absorbed)._replace(filters=NO_FILTERS),
+                CompactStates._make(field[index] for field in states),
             )
             for index in range(count)
         ]
@@ -200,9 +243,18 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
         return summaries
 
 
-def _stacked(summaries: list[SeriesSummary]) -> Absorbed:
-    fields = zip(*(summary.absorbed for summary in summaries), strict=True)
-    return Absorbed._make(np.array(field) for field in fields)
+def _stacked(parts: list[T]) -> T:
+    """Named tuples of arrays as one, with a new first axis."""
+    return parts[0]._make(np.array(field) for field in zip(*parts, strict=True))
+
+
+def _without_first(
+    rows: Float[np.ndarray, "row column"], count: int, past: slice
+) -> Float[np.ndarray, "kept column"]:
+    """The first row that is left takes over the past covariates' last values."""
+    kept, earlier = rows[count:].copy(), rows[: count + 1, past]
+    kept[0, past] = carried_forward(earlier, ~np.isnan(earlier))[-1]
+    return kept
 
 
 def _appended(

@@ -9,9 +9,10 @@ from acssm_jax.errors import InputError
 from acssm_jax.forecasting.bounds import score_tasks
 from acssm_jax.forecasting.constraints import Constraints
 from acssm_jax.forecasting.inputs import as_panel
-from acssm_jax.forecasting.predictor import QuerySet, Saved
+from acssm_jax.forecasting.predictor import Components, QuerySet, Saved
 from acssm_jax.forecasting.saved import Arrays
 from acssm_jax.forecasting.structural import sampling, saving
+from acssm_jax.forecasting.structural.components import components, describe_effects
 from acssm_jax.forecasting.structural.forecaster import BaseForecasts
 from acssm_jax.forecasting.structural.histories import Histories
 from acssm_jax.forecasting.structural.model import StructuralForecast, StructuralModel, informative
@@ -36,6 +37,11 @@ class StructuralPredictor(StructuralModel):
         panel = as_panel(history, self.clock).select(history.find_series(queries.table))
         violated = self.constraints.violations(panel.values, panel.offsets)
         return self.forecast_panel(panel, None, violated, queries, history)
+
+    def components(self, history: Table, queries: QuerySet) -> Components:
+        """The trend, the seasons and the covariates' effects, at times after the history."""
+        panel = as_panel(history, self.clock).select(history.find_series(queries.table))
+        return components(self, *self.with_queries(panel, queries))
 
     def paths(
         self, forecast: StructuralForecast, num_samples: int, seed: int
@@ -92,7 +98,7 @@ class StructuralPredictor(StructuralModel):
         ]
         if sized := [variables[k] for k in np.flatnonzero(forecaster.ensemble.scales.sized)]:
             lines.append(f"The series differ in the size of {quote_all(sized)}.")
-        return lines + self.constraints.describe(variables)
+        return lines + describe_effects(self) + self.constraints.describe(variables)
 
     def online_state(self, saved: Saved | None = None) -> StructuralOnlineState:
         """A state that has seen nothing, or one that carries on from `saved`."""

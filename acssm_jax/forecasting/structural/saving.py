@@ -9,15 +9,19 @@ import numpy as np
 
 from acssm_jax.core.filter_bank import Bank
 from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.covariates import COVARIATES
+from acssm_jax.forecasting.holidays import HOLIDAYS
 from acssm_jax.forecasting.imputation import Imputer
 from acssm_jax.forecasting.inputs import Clock
+from acssm_jax.forecasting.lags import PAST_LAGS
 from acssm_jax.forecasting.outcomes import OutcomeModel
 from acssm_jax.forecasting.predictor import Saved
 from acssm_jax.forecasting.saved import Arrays, Part, prefixed, under
 from acssm_jax.forecasting.structural.calibration import CalibrationSettings, ForecastCalibration
-from acssm_jax.forecasting.structural.covariates import CovariateEncoder, CovariateSettings
+from acssm_jax.forecasting.structural.cold_start import ColdStart
 from acssm_jax.forecasting.structural.effects import Effects, EffectSettings
 from acssm_jax.forecasting.structural.ensemble import Ensemble, EnsembleSettings, PooledErrors
+from acssm_jax.forecasting.structural.events import EventCoder, EventSettings
 from acssm_jax.forecasting.structural.features import FeatureLayout, FeatureSettings
 from acssm_jax.forecasting.structural.filters import Filters
 from acssm_jax.forecasting.structural.forecaster import Forecaster, Specification
@@ -35,6 +39,9 @@ FORMAT_2: Final = {
     "controls/lag_tolerance": 0.25,
     "controls/largest_static": 4.0,
     "effects/most_gains": 6,
+    # It has no events, so these two are never read.
+    "effects/calendar_gain": 1.0,
+    "effects/large_event": 1.0,
     "ensemble/pooled_evidence": 10.0,
     "ensemble/pooled_scale": 3.0,
     "ensemble/common_scale": 20.0,
@@ -69,13 +76,10 @@ FORMAT_2: Final = {
 }
 
 # fmt: off
-COVARIATES = Part(
-    CovariateEncoder, "", rest="controls/rest", spread="controls/spread", bends="controls/bends",
-    time_scales="controls/time_scales", static_mean="statics/mean", static_spread="statics/spread",
-    settings=Part(
-        CovariateSettings, "controls", lags="lags", lag_tolerance="lag_tolerance",
-        largest_static="largest_static",
-    ),
+CLOCK = Part(Clock, "clock", origin="origin", step="step", in_months="in_months")
+EVENTS = Part(
+    EventCoder, "events", clock=CLOCK, dated="dated", covariate="covariate", season="season",
+    holidays=HOLIDAYS, settings=Part(EventSettings, "events", offsets="offsets"),
 )
 LAYOUT = Part(
     FeatureLayout, "layout", periods="periods", window="window", horizon="horizon",
@@ -90,7 +94,7 @@ LAYOUT = Part(
     ),
 )
 SPECIFICATION = Part(
-    Specification, "", covariates=COVARIATES, layout=LAYOUT,
+    Specification, "", covariates=COVARIATES, layout=LAYOUT, events=EVENTS, lags=PAST_LAGS,
     seasons=Part(Seasons, "seasons", periods="periods", period_of="period_of", order="order"),
     network=Part(
         NetworkSettings, "head", base_width="base_width", base_tails="base_tails",
@@ -100,8 +104,12 @@ SPECIFICATION = Part(
     ),
 )
 EFFECTS = Part(
-    Effects, "pooled", coefficients="coefficients", error="response_error",
-    settings=Part(EffectSettings, "effects", most_gains="most_gains"),
+    Effects, "pooled", coefficients="coefficients", error="response_error", events="events",
+    lags="lags", event_evidence="event_evidence",
+    settings=Part(
+        EffectSettings, "effects", most_gains="most_gains", calendar_gain="calendar_gain",
+        large_event="large_event",
+    ),
 )
 FILTERS = Part(
     Filters, "", first_variance="first_variance", effects=EFFECTS,
@@ -140,13 +148,16 @@ CALIBRATION = Part(
 )
 # The model's fields that are named tuples.
 PARTS: dict[str, Part] = {
-    "clock": Part(Clock, "clock", origin="origin", step="step", in_months="in_months"),
+    "clock": CLOCK,
     "constraints": Part(
         Constraints, "rules", never_negative="never_negative", integer="counts",
         running_total="running_total", fixed="fixed", allowed="levels",
     ),
     "findings": Part(
-        Findings, "findings", shared="shared", calibrated="calibrated", quantiles="quantiles"
+        Findings, "findings", shared="shared", calibrated="calibrated", quantiles="quantiles",
+        cold_start=Part(
+            ColdStart, "cold_start", static="static", seasonal="seasonal", quantiles="quantiles"
+        ),
     ),
     "copula": Part(Copula, "copula", shapes="shapes", mixing="mixing", reversion="reversion"),
 }

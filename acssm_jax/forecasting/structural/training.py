@@ -7,14 +7,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.covariates import CovariateEncoder
+from acssm_jax.forecasting.lags import PastLags
 from acssm_jax.forecasting.structural import network, sampling
 from acssm_jax.forecasting.structural.calibration import (
     ForecastCalibration,
     HeldOut,
     cross_correlation,
 )
-from acssm_jax.forecasting.structural.covariates import CovariateEncoder
 from acssm_jax.forecasting.structural.ensemble import Ensemble
+from acssm_jax.forecasting.structural.events import EventCoder
 from acssm_jax.forecasting.structural.features import FeatureLayout
 from acssm_jax.forecasting.structural.forecaster import (
     BaseForecasts,
@@ -74,6 +76,10 @@ class FitPlan(NamedTuple):
     epochs: int | None
     seed: int
     prior: Perceptron | None = None
+    events: EventCoder | None = None
+    # How many of the last known columns are past covariates, and the lags by which they lead.
+    past: int = 0
+    lags: PastLags | None = None
 
 
 class TrainingSet(NamedTuple):
@@ -163,7 +169,8 @@ def base_forecaster(panel: Panel, rows: Bool[np.ndarray, " row"], plan: FitPlan)
     """A forecaster for a panel with no network of its own, whose ensemble learns from some rows."""
     scales = Scales.of(panel, plan.constraints, shared=plan.shared)
     layout = FeatureLayout.of(panel, plan.seasons.periods, plan.horizon, scales, shared=plan.shared)
-    spec = Specification(plan.seasons, CovariateEncoder.of(panel), layout)
+    covariates = CovariateEncoder.of(panel, plan.past)
+    spec = Specification(plan.seasons, covariates, layout, events=plan.events, lags=plan.lags)
     ensemble = Ensemble.fit(spec.histories(panel.keep(rows)), plan.seasons, scales)
     neutral = ForecastCalibration.neutral(panel.values.shape[1], 0.0)
     return Forecaster(spec, ensemble, plan.prior, (), neutral)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from acssm_jax.forecasting.covariates import CovariateEncoder
 from acssm_jax.forecasting.structural import network, sampling
-from acssm_jax.forecasting.structural.covariates import CovariateEncoder
 from acssm_jax.forecasting.structural.lookback import row_quantiles
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.seasonality import find_seasons

@@ -1,3 +1,0 @@
-"""ALIAS."""
-
-from acssm_jax.forecasting.covariates import *  # noqa: F403
