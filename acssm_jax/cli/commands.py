@@ -14,6 +14,7 @@ from acssm_jax.cli.example import example_table
 from acssm_jax.errors import InputError
 from acssm_jax.files import local_path
 from acssm_jax.forecasting import destinations, fitting, queries, results
+from acssm_jax.forecasting.anomalies import DEFAULT_LEVEL, OneStepIntervals, checked_level
 from acssm_jax.forecasting.api import load
 from acssm_jax.forecasting.checks import check_count, check_size, checked_levels
 from acssm_jax.forecasting.distributed.dispatch import read_to_fit
@@ -112,6 +113,22 @@ def _write_components(
         _say(f"Drew {args.plot}")
 
 
+def _write_anomalies(
+    args: argparse.Namespace, predictor: Predictor, history: tables.Table, write: Write
+) -> None:
+    flags = ("every", "future", "samples", "wide", "quantiles", "components")
+    if given := [f"--{flag}" for flag in flags if getattr(args, flag)]:
+        raise InputError(f"--anomalies lists values of the table itself, so leave out {given[0]}.")
+    level = checked_level(DEFAULT_LEVEL if args.level is None else args.level)
+    intervals = OneStepIntervals.of(predictor, history, level)
+    write(intervals.anomalies())
+    if args.plot:
+        from acssm_jax.forecasting import explanation_plots
+
+        explanation_plots.draw_anomalies(history, intervals.ends, level, args.plot)
+        _say(f"Drew {args.plot}")
+
+
 def example(args: argparse.Namespace) -> None:
     """Write a made-up table."""
     out = local_path(args.out)
@@ -154,7 +171,8 @@ def forecast(args: argparse.Namespace) -> None:
     request = queries.ahead(table, args.horizon, args.every, args.future, reading_from(args))
     check_size(table.schema, len(request.queries.time), args.samples or 1)
     predictor = fitting.fit_table(table, options, folder, quiet=False)
-    print(describe_scores(predictor.scores), end="\n\n", flush=True)
+    scores = predictor.scores if folder else predictor.known_scores
+    print(describe_scores(scores), end="\n\n", flush=True)
     if folder:
         _say(f"Saved the model in {folder}")
     write_result(args, predictor, request, write)
@@ -173,6 +191,11 @@ def write_prediction(
     args: argparse.Namespace, predictor: Predictor, history: tables.Table, write: Write
 ) -> None:
     """Do what `predict` asks for, with a history that is read: all of it, or one partition."""
+    if args.anomalies:
+        _write_anomalies(args, predictor, history, write)
+        return
+    if args.level is not None:
+        raise InputError("--level goes with --anomalies. For a prediction, use --quantiles.")
     if args.components:
         _write_components(args, predictor, history, write)
         return

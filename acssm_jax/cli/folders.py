@@ -74,7 +74,8 @@ def _forecast(args: argparse.Namespace, client: distributed.Client) -> None:
     with notes.collecting():
         prepared.trial()  # Before the fit, so that a wrong plan or horizon costs no time.
     predictor = fitting.fit_table(sampled.table, options, folder, quiet=False)
-    print(describe_scores(predictor.scores), end="\n\n", flush=True)
+    scores = predictor.scores if folder else predictor.known_scores
+    print(describe_scores(scores), end="\n\n", flush=True)
     if folder:
         print(f"Saved the model in {folder}", file=sys.stderr)
     method = functools.partial(_frame, _write_forecast, args, predictor)

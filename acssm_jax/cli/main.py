@@ -13,6 +13,7 @@ from acssm_jax.errors import InputError, one_line
 from acssm_jax.training import runtime
 
 TABLE_HELP = "CSV, TSV (also gzipped), Parquet or Excel, or a folder of CSV or Parquet files"
+LEVEL_HELP = "with --anomalies, the share of values that count as ordinary (default: 0.99)"
 HORIZON_HELP = "forecast this far past each series' end: 24, 36h, 14d or 12mo"
 
 
@@ -67,6 +68,8 @@ def _add_predict_flags(parser: argparse.ArgumentParser) -> None:
     when("--horizon", metavar="H", help=HORIZON_HELP)
     when("--impute", action="store_true", help="fill TABLE's own rows, or with --every a grid")
     when("--outcome", action="store_true", help="predict each series' outcome")
+    when("--anomalies", action="store_true", help="list the values that were not expected")
+    parser.add_argument("--level", type=float, metavar="P", help=LEVEL_HELP)
     parser.add_argument("--every", metavar="S", help="the step (default: the table's own)")
     parser.add_argument(
         "--components", action="store_true", help="write the effects that add up to a forecast"

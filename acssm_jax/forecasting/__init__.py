@@ -16,6 +16,7 @@ The `FittedModel` of `fitted` wraps the predictor. Each of its methods goes thro
 3. the predictor, which answers that with a `Forecast`;
 4. `results`, which makes a frame of it, or `plots`, which draws it.
 
+`anomalies` checks a history against the forecast of each of its values.
 `evaluation` scores a model and backtests it. `stream` takes rows as they come, into the state of
 `online`, by way of `online_aggregation` if they are events.
 `checks` and `destinations` refuse bad requests and paths, and `notes` tells the user.

@@ -156,8 +156,13 @@ class BoundedPredictor:
 
     def __init__(self, inner: Any) -> None:
         self._inner = inner
-        self.schema, self.kind, self.scores = inner.schema, inner.kind, inner.scores
+        self.schema, self.kind, self.known_scores = inner.schema, inner.kind, inner.known_scores
         self.fingerprint, self.to_saved = inner.fingerprint, inner.to_saved
+
+    @property
+    def scores(self) -> dict[str, Any]:
+        """The model's scores on held-out rows."""
+        return self._inner.scores
 
     def forecast(self, history: Table, queries: QuerySet) -> BoundedForecast:
         """Predict from `history`."""
@@ -180,6 +185,15 @@ class BoundedPredictor:
         """Draw joint paths through a forecast's queries."""
         paths = self._inner.paths(forecast.inner, num_samples, seed)
         return forecast.distribution.restore(paths.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+    def one_step_ahead(
+        self, history: Table, levels: Sequence[float]
+    ) -> Float[np.ndarray, "row variable level"]:
+        """The quantiles of each value, as forecast from the rows before its own."""
+        scales = self.schema.bounds
+        quantiles = self._inner.one_step_ahead(scaled(history, scales), levels)
+        with np.errstate(invalid="ignore"):  # A missing value's quantiles are NaN.
+            return restored(scales, quantiles)
 
     def evaluate(self, table: Table) -> dict[str, Any]:
         """The model's scores, which `score_tasks` puts in the user's units."""

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.guard import Limits
 from acssm_jax.series.neighbours import Neighbours
+from acssm_jax.series.ragged import Ragged
 from acssm_jax.stats.quantiles import Knots, Marginals
 from acssm_jax.tables.report import quote, quote_all
 
@@ -93,6 +94,15 @@ class Constraints(NamedTuple):
             for constraint, rows in enumerate(signs):
                 violated[owner[rows], index, constraint] = True
         return violated & self.learned
+
+    def violations_before(
+        self, series: Ragged, values: Float[np.ndarray, "row variable"]
+    ) -> Bool[np.ndarray, "row variable constraint"]:
+        """Which constraints a series has violated before each of its rows."""
+        earlier = Neighbours.before_rows(series.owner, series.time, values).before
+        by_row = self.violations(values, np.arange(len(values) + 1), earlier)
+        counts = np.cumsum(by_row, axis=0) - by_row
+        return counts > counts[series.offsets[series.owner]]
 
     def apply(
         self,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pandas as pd
 
 from acssm_jax.forecasting import evaluation, queries, results, storage
+from acssm_jax.forecasting.anomalies import DEFAULT_LEVEL, OneStepIntervals, checked_level
 from acssm_jax.forecasting.checks import Levels, checked_levels
 from acssm_jax.forecasting.destinations import output_folder, output_picture
 from acssm_jax.forecasting.distributed.dispatch import if_partitioned
@@ -236,6 +237,25 @@ class FittedModel:
         levels = checked_levels(quantiles)
         table = read_history(history, self._predictor.schema, reading)
         return results.outcome_frame(table, self._predictor.outcome(table), levels)
+
+    @spelled_out
+    @if_partitioned("on_all_series")
+    def anomalies(
+        self, history: Source, level: float = DEFAULT_LEVEL, **reading: Unpack[Reading]
+    ) -> pd.DataFrame:
+        """Find the values outside their prediction interval, as forecast from the rows before each.
+
+        Args:
+            history: the observations to check. A series' first value of a variable is not checked.
+            level: the share of ordinary values that an interval should hold.
+
+        Returns:
+            The id and time columns, then `variable`, `value`, the median `expected`, and the
+            interval's `lower` and `upper` ends, with a row for each anomaly.
+        """
+        level = checked_level(level)
+        table = read_history(history, self._predictor.schema, reading)
+        return OneStepIntervals.of(self._predictor, table, level).anomalies()
 
     @spelled_out
     @if_partitioned("on_the_sample")

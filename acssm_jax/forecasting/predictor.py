@@ -5,6 +5,7 @@ result fits in memory, and counts and levels are in range.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Final, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -70,6 +71,10 @@ class Predictor(Protocol):
         """Its scores on held-out rows, as `stats.metrics.summarise` gives them."""
 
     @property
+    def known_scores(self) -> dict[str, Any]:
+        """Those of `scores` that take no further fitting. The imputer's may be missing."""
+
+    @property
     def fingerprint(self) -> str:
         """What a stream knows the model by. `storage` sets it on loading; until then it is ""."""
 
@@ -83,6 +88,14 @@ class Predictor(Protocol):
         self, forecast: Any, num_samples: int, seed: int
     ) -> Float[np.ndarray, "sample query output"]:
         """Draw joint paths through the queries of what `forecast` returned."""
+
+    def one_step_ahead(
+        self, history: Table, levels: Sequence[float]
+    ) -> Float[np.ndarray, "row variable level"]:
+        """The quantiles of each value, as forecast from the rows before its own.
+
+        Only values that follow an earlier one of their variable need an answer. There is one.
+        """
 
     def evaluate(self, table: Table) -> dict[str, Any]:
         """Mask parts of each series of `table`, and score their predictions."""

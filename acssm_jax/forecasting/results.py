@@ -24,7 +24,7 @@ def level_name(level: float) -> str:
     return f"q{100 * level:02.12g}"
 
 
-def _beside(keys: pd.DataFrame, each: int, columns: dict[str, Any]) -> pd.DataFrame:
+def beside(keys: pd.DataFrame, each: int, columns: dict[str, Any]) -> pd.DataFrame:
     """Each row of `keys` repeated `each` times, and then `columns`."""
     # An id or time column may be called "value", say. The result's own columns keep their names.
     keys = keys.rename(columns=lambda name: f"{name}_" if name in columns else name)
@@ -76,7 +76,7 @@ class Result:
             "sample": np.tile(np.arange(samples), queries * outputs),
             "value": paths.transpose(1, 2, 0).ravel(),
         }
-        return _beside(self._keys(), outputs * samples, columns)
+        return beside(self._keys(), outputs * samples, columns)
 
     def components(self) -> Components:
         """The effects that add up to each median. What the model does not name is `OTHER`."""
@@ -96,7 +96,7 @@ class Result:
             "component": _tiled(list(components), queries * variables),
             "effect": effects.ravel(),
         }
-        return _beside(self._keys(), variables * count, columns)
+        return beside(self._keys(), variables * count, columns)
 
     def _keys(self) -> pd.DataFrame:
         return key_columns(self.queries.table, self.queries.series, self.queries.time)
@@ -113,7 +113,7 @@ class Result:
         columns = dict(zip(output_names(schema), self.quantiles([0.5])[..., 0].T, strict=True))
         if schema.classes:
             columns[str(schema.columns.target)] = self._labels()[0]
-        return _beside(self._keys(), 1, columns)
+        return beside(self._keys(), 1, columns)
 
     def _long_frame(self, levels: Sequence[float]) -> pd.DataFrame:
         """A label gets a row too, and two more columns."""
@@ -130,7 +130,7 @@ class Result:
             cells["label"][:, -1], cells["probability"][:, -1] = self._labels()
         columns = {"variable": _tiled(names, len(quantiles))}
         columns |= {name: values.ravel() for name, values in cells.items()}
-        return _beside(self._keys(), len(names), columns)
+        return beside(self._keys(), len(names), columns)
 
 
 def check_outcome(predictor: Predictor, *, quantiles: bool) -> None:
@@ -148,10 +148,10 @@ def outcome_frame(history: Table, predicted: Any, levels: Sequence[float]) -> pd
             "label": _tiled(classes, history.num_series),
             "probability": predicted.probabilities.ravel(),
         }
-        return _beside(history.ids, len(classes), columns)
+        return beside(history.ids, len(classes), columns)
     even = ((np.arange(MEAN_LEVELS) + 0.5) / MEAN_LEVELS).tolist()
     columns = {"mean": quantiles_at(predicted.quantiles, even).mean(axis=-1)}
     chosen = quantiles_at(predicted.quantiles, levels).T
-    return _beside(
+    return beside(
         history.ids, 1, columns | dict(zip(map(level_name, levels), chosen, strict=True))
     )

@@ -37,6 +37,22 @@ class Neighbours(NamedTuple):
             found[:, 1, :, variable] = np.where(exists, column[sides], np.nan)
         return cls._make([*found[0], *found[1]])
 
+    @classmethod
+    def before_rows(
+        cls,
+        owner: Int[np.ndarray, " row"],
+        time: Float[np.ndarray, " row"],
+        values: Float[np.ndarray, "row variable"],
+    ) -> Self:
+        """Those of each variable at each row, if only the earlier rows were known."""
+        rows = np.arange(len(time))[:, None]
+        latest = np.maximum.accumulate(np.where(np.isnan(values), -1, rows))
+        previous = np.vstack([np.full_like(latest[:1], -1), latest[:-1]])
+        exists = (previous >= 0) & (owner[previous] == owner[rows])
+        since = np.where(exists, time[rows] - time[previous], np.nan)
+        before = np.where(exists, np.take_along_axis(values, previous, axis=0), np.nan)
+        return cls(since, before, *np.full((2, *values.shape), np.nan))
+
     def ravel(self) -> Self:
         """With one axis of cells."""
         return self._make(field.ravel() for field in self)

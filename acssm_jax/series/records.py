@@ -8,7 +8,7 @@ import numpy as np
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
-def take(record: Record, rows: np.ndarray | slice) -> Record:
+def take(record: Record, rows: np.ndarray | slice | tuple[Any, ...]) -> Record:
     """Some of the rows."""
     fields = (take(each, rows) if isinstance(each, tuple) else each[rows] for each in record)
     return type(record)(*fields)

@@ -13,7 +13,7 @@ A cell is one variable of one series at one time. It passes these stages, in ord
 `training_set` of cells that it masks. See docs/explanations/imputation.md.
 """
 
-from acssm_jax.forecasting.imputation.fitting import fit_imputer
+from acssm_jax.forecasting.imputation.fitting import DeferredImputer, fit_imputer
 from acssm_jax.forecasting.imputation.imputer import Imputer
 
-__all__ = ["Imputer", "fit_imputer"]
+__all__ = ["DeferredImputer", "Imputer", "fit_imputer"]

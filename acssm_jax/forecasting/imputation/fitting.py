@@ -4,9 +4,12 @@ All work is budgeted by counts of cells, so a fit does not depend on the machine
 """
 
 import dataclasses
+import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from threadpoolctl import threadpool_limits
 
 from acssm_jax.forecasting.imputation import network
 from acssm_jax.forecasting.imputation.calibration import ImputerCalibration
@@ -22,6 +25,7 @@ from acssm_jax.forecasting.imputation.training_set import (
     draw_windows,
     mask_windows,
 )
+from acssm_jax.forecasting.saved import Arrays
 from acssm_jax.series.ragged import Panel
 from acssm_jax.series.records import concatenate, take
 from acssm_jax.stats.metrics import Scored
@@ -84,6 +88,40 @@ def fit_imputer(
     calibration, scores = _validate(panel, trial, held_out, rng)
     imputer = _learn(settings, panel, choice.remeasured(sample.panel), everywhere, trial, rng)
     return dataclasses.replace(imputer, calibration=calibration), scores
+
+
+class DeferredImputer:
+    """What `fit_imputer` gives, fitted when it is first needed. A forecast never needs it."""
+
+    def __init__(
+        self, panel: Panel, periods: tuple[float, ...], seed: int, held_out: Bool[np.ndarray, " row"]
+    ) -> None:
+        self.memory = ImputerSettings().memory
+        # A copy of the panel holds its arrays, but not all that was cached about them.
+        self._arguments = dataclasses.replace(panel), periods, seed, held_out
+
+    @functools.cached_property
+    def fitted(self) -> tuple[Imputer, Scored]:
+        """The imputer, and its answers on held-out cells."""
+        # Its products are many and small, so threads would mostly wait for each other.
+        with threadpool_limits(1, user_api="blas"):
+            return fit_imputer(*self._arguments)
+
+    def quantiles(self, panel: Panel, queries: Panel) -> Float[np.ndarray, "query variable level"]:
+        """See `Imputer.quantiles`."""
+        return self.fitted[0].quantiles(panel, queries)
+
+    def score(self, panel: Panel, seed: int) -> Scored:
+        """See `Imputer.score`."""
+        return self.fitted[0].score(panel, seed)
+
+    def to_saved(self) -> tuple[dict[str, Any], Arrays]:
+        """See `Imputer.to_saved`."""
+        return self.fitted[0].to_saved()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process gets the imputer, and not the rows to fit it all over again."""
+        return {"memory": self.memory, "fitted": self.fitted}
 
 
 def _mask(

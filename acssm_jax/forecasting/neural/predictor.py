@@ -1,6 +1,7 @@
 """A trained network as a `Predictor`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Final, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Float, Int, PyTree
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.constraints import LISTED
 from acssm_jax.forecasting.inputs import as_numbers
-from acssm_jax.forecasting.neural import saving, scoring
+from acssm_jax.forecasting.neural import one_step, saving, scoring
 from acssm_jax.forecasting.neural.calibration import Factors
 from acssm_jax.forecasting.neural.covariates import NetworkCovariates, covariates_of
 from acssm_jax.forecasting.neural.episodes import informative, make_evaluation_set
@@ -86,6 +87,11 @@ class NeuralPredictor:
         """How its tables are read."""
         return self.postprocessing.schema
 
+    @property
+    def known_scores(self) -> dict[str, Any]:
+        """All of the scores, since one network both forecasts and imputes."""
+        return self.scores
+
     def forecast(self, history: Table, queries: QuerySet) -> NeuralForecast:
         """Predict from `history`. Where it has a value, that is the answer."""
         post = self.postprocessing
@@ -118,6 +124,21 @@ class NeuralPredictor:
         marginals = distribution.marginals._replace(listed=listed.ravel())
         scores = self.copula.draw(shown.series, shown.neighbours, num_samples, seed)
         return distribution._replace(marginals=marginals).at_scores(scores).transpose(2, 0, 1)
+
+    def one_step_ahead(
+        self, history: Table, levels: Sequence[float]
+    ) -> Float[np.ndarray, "row variable level"]:
+        """The quantiles of each value, as forecast from the rows before its own."""
+        post, series = self.postprocessing, self.covariates.given_to(as_series(history), history)
+        is_later = series.time > observed_span(series)[0][series.owner]
+        rows = np.flatnonzero(is_later & series.observed.any(axis=1))
+        run = one_step.by_filtering if self.kind == "exact" else one_step.by_windows
+        raw = run(self.network, self.params, post.preprocessing.encode(series), rows)
+        shown = one_step.shown_before(series, rows, post.constraints)
+        found = post.distribution(raw, self.factors[np.ones(len(rows), int)], shown)
+        quantiles = np.full((*history.values.shape, len(levels)), np.nan)
+        quantiles[rows] = found.quantiles(levels)[:, : quantiles.shape[1]]
+        return quantiles
 
     def evaluate(self, table: Table) -> dict[str, Any]:
         """Mask parts of every series of `table`, and score their predictions."""

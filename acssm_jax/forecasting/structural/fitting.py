@@ -13,7 +13,7 @@ from acssm_jax.files import replacing
 from acssm_jax.forecasting.bounds import score_tasks
 from acssm_jax.forecasting.constraints import Constraints
 from acssm_jax.forecasting.holidays import Holidays
-from acssm_jax.forecasting.imputation import fit_imputer
+from acssm_jax.forecasting.imputation import DeferredImputer
 from acssm_jax.forecasting.inputs import Clock, as_panel, past_columns
 from acssm_jax.forecasting.lags import PastLags
 from acssm_jax.forecasting.outcomes import fit_outcome
@@ -25,7 +25,6 @@ from acssm_jax.forecasting.structural.model import Findings, informative
 from acssm_jax.forecasting.structural.network import KNOTS, LEVELS
 from acssm_jax.forecasting.structural.predictor import (
     StructuralPredictor,
-    constrained_imputations,
     scored_forecasts,
 )
 from acssm_jax.forecasting.structural.prior import shipped_prior
@@ -86,14 +85,11 @@ def fit_structural(
         print(_opening(table, panel, plan), file=sys.stderr)
     forecaster, validation = fit_forecaster(panel, plan, _checkpoints(workdir, panel, plan))
     periods = tuple(map(float, plan.seasons.periods))
-    imputer, imputations = fit_imputer(panel, periods, seed, plan.held_out)
+    imputer = DeferredImputer(panel, periods, seed, plan.held_out)
 
     variables, base = len(schema.variables), validation.base
     quantiles, histories = validation.cross_calibrated(variables), forecaster.spec.histories(panel)
-    tasks = {
-        "forecast": scored_forecasts(histories, constraints, base, quantiles),
-        "impute": constrained_imputations(imputations, constraints),
-    }
+    forecasts = scored_forecasts(forecaster.spec.histories(panel), constraints, base, quantiles)
     errors = normal_scores(quantiles, validation.held_out.truth, KNOTS)
     copula = Copula.fit(
         errors,
@@ -117,11 +113,11 @@ def fit_structural(
         copula,
         imputer,
         None if outcome is None else outcome[0],
-        score_tasks(schema, tasks),
+        score_tasks(schema, {"forecast": forecasts}),
     )
     extras = {"notes": _notes(predictor, whole, panel, steps), "outcome": outcome and outcome[1]}
-    scores = predictor.scores | {name: each for name, each in extras.items() if each}
-    return dataclasses.replace(predictor, scores=scores)
+    scores = predictor.known_scores | {name: each for name, each in extras.items() if each}
+    return dataclasses.replace(predictor, known_scores=scores)
 
 
 def _check_length(table: Table) -> None:

@@ -15,7 +15,7 @@ from acssm_jax.forecasting.constraints import (
     violation_warnings,
 )
 from acssm_jax.forecasting.guard import WATCHED_LEVELS, Extent, Limits, far_notes
-from acssm_jax.forecasting.imputation import Imputer
+from acssm_jax.forecasting.imputation import DeferredImputer, Imputer
 from acssm_jax.forecasting.inputs import Clock, as_numbers
 from acssm_jax.forecasting.outcomes import OutcomeModel
 from acssm_jax.forecasting.predictor import Forecast, QuerySet
@@ -84,9 +84,10 @@ class StructuralModel:
     findings: Findings
     forecaster: Forecaster
     copula: Copula
-    imputer: Imputer
+    imputer: Imputer | DeferredImputer
     outcome_model: OutcomeModel | None
-    scores: dict[str, Any]
+    # Without those of an imputer that is deferred.
+    known_scores: dict[str, Any]
     fingerprint: str = ""
 
     def forecast_panel(

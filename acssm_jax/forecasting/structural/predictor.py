@@ -1,5 +1,7 @@
 """The structural model as a `Predictor`, on tables that are already read."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Float
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.bounds import score_tasks
 from acssm_jax.forecasting.constraints import Constraints
+from acssm_jax.forecasting.imputation import DeferredImputer
 from acssm_jax.forecasting.inputs import as_panel
 from acssm_jax.forecasting.predictor import Components, QuerySet, Saved
 from acssm_jax.forecasting.saved import Arrays
@@ -17,6 +20,7 @@ from acssm_jax.forecasting.structural.forecaster import BaseForecasts
 from acssm_jax.forecasting.structural.histories import Histories
 from acssm_jax.forecasting.structural.model import StructuralForecast, StructuralModel, informative
 from acssm_jax.forecasting.structural.network import KNOTS, Quantiles
+from acssm_jax.forecasting.structural.one_step import one_step_ahead
 from acssm_jax.forecasting.structural.online import StructuralOnlineState
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import offsets_of
@@ -31,6 +35,14 @@ class StructuralPredictor(StructuralModel):
     """Predicts, draws paths, evaluates, streams and saves."""
 
     kind = "structural"
+
+    @functools.cached_property
+    def scores(self) -> dict[str, Any]:
+        """The scores on held-out rows. Asking for them fits the imputer, if nothing else has."""
+        if not isinstance(self.imputer, DeferredImputer):
+            return self.known_scores
+        imputations = constrained_imputations(self.imputer.fitted[1], self.constraints)
+        return self.known_scores | score_tasks(self.schema, {"impute": imputations})
 
     def forecast(self, history: Table, queries: QuerySet) -> StructuralForecast:
         """Predict from `history`. Where that has a value, it is the answer."""
@@ -55,6 +67,12 @@ class StructuralPredictor(StructuralModel):
             # Sorting makes a total rise and, unlike a running maximum, does not bias it upwards.
             values[offsets[index] : offsets[index + 1], variable].sort(axis=0)
         return values.transpose(2, 0, 1)
+
+    def one_step_ahead(
+        self, history: Table, levels: Sequence[float]
+    ) -> Float[np.ndarray, "row variable level"]:
+        """The quantiles of each value, as forecast from the rows before its own."""
+        return one_step_ahead(self, as_panel(history, self.clock), levels)
 
     def evaluate(self, table: Table) -> dict[str, Any]:
         """Forecast the table's latest rows, or all later rows of a study's, and impute some."""
@@ -106,7 +124,8 @@ class StructuralPredictor(StructuralModel):
 
     def to_saved(self) -> Saved:
         """Everything, as JSON content and plain arrays."""
-        return saving.to_saved(self)
+        content, arrays = saving.to_saved(self)
+        return content | {"scores": self.scores}, arrays
 
     @classmethod
     def from_saved(cls, content: dict[str, Any], arrays: Arrays) -> Self:

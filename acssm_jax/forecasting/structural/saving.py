@@ -165,8 +165,8 @@ PARTS: dict[str, Part] = {
 
 
 def to_saved(model: StructuralModel) -> Saved:
-    """Everything, as JSON content and plain arrays."""
-    content: dict[str, Any] = {"schema": model.schema.to_json(), "scores": model.scores}
+    """Everything but the scores, as JSON content and plain arrays."""
+    content: dict[str, Any] = {"schema": model.schema.to_json()}
     arrays = _forecaster_arrays(model.forecaster)
     for field, part in PARTS.items():
         arrays |= part.to_arrays(getattr(model, field))
@@ -191,7 +191,7 @@ def fields_from(content: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         "forecaster": _forecaster_from(complete),
         "imputer": Imputer.from_saved(content["filler"], under("filler", arrays)),
         "outcome_model": outcome,
-        "scores": content["scores"],
+        "known_scores": content["scores"],
     }
 
 
