@@ -23,7 +23,9 @@ ROUNDING: Final = 1e-9
 def checked_level(level: object) -> float:
     """The share of values that an interval is to hold."""
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        raise InputError(f"level is {level!r}. Give a number between 0 and 1, such as 0.99 for 99%.")
+        raise InputError(
+            f"level is {level!r}. Give a number between 0 and 1, such as 0.99 for 99%."
+        )
     return float(level)
 
 

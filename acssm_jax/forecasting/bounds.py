@@ -191,9 +191,7 @@ class BoundedPredictor:
     ) -> Float[np.ndarray, "row variable level"]:
         """The quantiles of each value, as forecast from the rows before its own."""
         scales = self.schema.bounds
-        quantiles = self._inner.one_step_ahead(scaled(history, scales), levels)
-        with np.errstate(invalid="ignore"):  # A missing value's quantiles are NaN.
-            return restored(scales, quantiles)
+        return restored(scales, self._inner.one_step_ahead(scaled(history, scales), levels))
 
     def evaluate(self, table: Table) -> dict[str, Any]:
         """The model's scores, which `score_tasks` puts in the user's units."""

@@ -152,6 +152,4 @@ def outcome_frame(history: Table, predicted: Any, levels: Sequence[float]) -> pd
     even = ((np.arange(MEAN_LEVELS) + 0.5) / MEAN_LEVELS).tolist()
     columns = {"mean": quantiles_at(predicted.quantiles, even).mean(axis=-1)}
     chosen = quantiles_at(predicted.quantiles, levels).T
-    return beside(
-        history.ids, 1, columns | dict(zip(map(level_name, levels), chosen, strict=True))
-    )
+    return beside(history.ids, 1, columns | dict(zip(map(level_name, levels), chosen, strict=True)))

@@ -96,7 +96,8 @@ class BoundedScale:
         low, high = self.ends
         values = scaled + self._unshifted(np.clip(0.0, low, high))
         if self.curve != "straight":
-            softplus = np.logaddexp(0, -values / self.width)
+            with np.errstate(invalid="ignore"):  # A NaN stays one, and needs no warning.
+                softplus = np.logaddexp(0, -values / self.width)
             reach = self.width + 2 * self.margin
             below = -reach * np.expm1(-softplus) if self.curve == "logit" else self.width * softplus
             values = np.where(scaled >= self.apply(high), high, high + self.margin - below)

@@ -71,7 +71,9 @@ def test_an_interval_is_the_forecast_from_the_rows_before(model):
 
 
 def test_a_first_value_is_not_judged(model):
-    table = shops(3, count=2).query("day < 2").assign(sales=[5e3, np.nan, np.nan, 5e3], stock=np.nan)
+    table = (
+        shops(3, count=2).query("day < 2").assign(sales=[5e3, np.nan, np.nan, 5e3], stock=np.nan)
+    )
     found = model.anomalies(table)
     assert found.empty
     assert list(found) == [*KEYS, "value", "expected", "lower", "upper"]

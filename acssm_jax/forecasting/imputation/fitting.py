@@ -94,7 +94,11 @@ class DeferredImputer:
     """What `fit_imputer` gives, fitted when it is first needed. A forecast never needs it."""
 
     def __init__(
-        self, panel: Panel, periods: tuple[float, ...], seed: int, held_out: Bool[np.ndarray, " row"]
+        self,
+        panel: Panel,
+        periods: tuple[float, ...],
+        seed: int,
+        held_out: Bool[np.ndarray, " row"],
     ) -> None:
         self.memory = ImputerSettings().memory
         # A copy of the panel holds its arrays, but not all that was cached about them.
