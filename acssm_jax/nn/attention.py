@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from acssm_jax.core.native.kernel import Arrays, Kernel
 from acssm_jax.core.native.primitives import run
 from acssm_jax.nn.layers import Dense, LayerNorm, affine
+from acssm_jax.nn.precision import weight_product
 
 Rows = Float[Array, "batch row width"]
 Present = Bool[Array, "batch row"]
@@ -127,10 +128,12 @@ class AttentionBlock(nn.Module):
             self.param(name, init, (width, width)) for name in ("query", "key", "value", "output")
         )
         # With one head the four projections fold into two, which halves the products for each row.
-        query = affine(rows, (to_query @ to_key.T).astype(rows.dtype))
+        query = affine(rows, weight_product(to_query, to_key.T).astype(rows.dtype))
         attended = attention(query, rows, rows, present, self.causal)
         bias = self.param("bias", nn.initializers.zeros, (1, 1, width)).astype(rows.dtype)
-        attended = affine(attended, (to_value @ to_output).astype(rows.dtype), bias.ravel())
+        attended = affine(
+            attended, weight_product(to_value, to_output).astype(rows.dtype), bias.ravel()
+        )
         rows = LayerNorm(dtype=self.dtype)(rows + drop(attended))
         fed = dense()(nn.gelu(dense()(rows)))
         return LayerNorm(dtype=self.dtype)(rows + drop(fed))
