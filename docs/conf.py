@@ -21,6 +21,8 @@ GENERATED = ROOT / "docs" / "generated"
 PUBLIC_MODULES = ("acssm_jax", "acssm_jax.nn", "acssm_datasets")
 OTHER_PUBLIC_NAMES = {
     "acssm_jax.tables": ["Columns", "read_table"],
+    "experiments": ["load_run"],
+    "experiments.trained": ["TrainedRun"],
     "experiments.configs.common": ["base_config"],
 }
 # The sidebar. A page that is not named here goes to the end of its folder's part.

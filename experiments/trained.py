@@ -168,6 +168,20 @@ def load_run(
 
     Raises:
         InputError: if the folder holds no checkpoint of a run, or needs data that is not at hand.
+
+    Example:
+        >>> import tempfile
+        >>> from experiments.configs.common import base_config
+        >>> wells = [{"id": "w", "time": np.arange(3.0), "values": np.array([[7.1], [6.8], [6.9]])}]
+        >>> data = Dataset({"train": wells, "valid": [], "test": wells}, ("depth",), (), (), "days")
+        >>> config = base_config("wells", "exact", tasks=("interpolation",))
+        >>> config.network.update(layers=0, decoder_width=4)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     metrics = experiment.run(config, data, folder)
+        ...     run = load_run(folder)
+        >>> [answer] = run.predict(wells, [[0.5, 9.0]])
+        >>> answer.mean.round().tolist()
+        [[7.0], [7.0]]
     """
     folder = local_path(workdir)
     config = config_of_run(folder)

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 MODULES = ("acssm_jax", "acssm_jax.nn", "acssm_datasets")
 NAMES = [(module, name) for module in MODULES for name in importlib.import_module(module).__all__]
 NAMES += [("acssm_jax.tables", "Columns"), ("acssm_jax.tables", "read_table")]
-NAMES += [("experiments.configs.common", "base_config")]
+NAMES += [("experiments.configs.common", "base_config"), ("experiments", "load_run")]
 RAISE_NOTHING = {"from_grid", "random_split"}
 FLAX_MEMBERS = {"parent", "name", "setup"}
 
