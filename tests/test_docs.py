@@ -61,6 +61,19 @@ def test_a_worked_example_finds_the_truth(name, holds, tmp_path, monkeypatch):
     assert next(tmp_path.glob("*.png")).read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_log_of_orders_gives_its_holidays_its_week_and_its_odd_days(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(ROOT / "examples/orders_with_holidays.py")
+    found = example["main"]()
+    why, shut = found["why"], ["2025-04-18", "2025-04-21", "2025-05-01"]
+    assert found["error"] < 0.12
+    assert (why.loc[shut, "sold"] == 0).all() and (why.loc[shut, "holidays"] < -150).all()
+    # 130 orders of two loaves on an average day, and half as many again on a Saturday.
+    assert why.loc["2025-04-26", "week"] == pytest.approx(130, rel=0.2)
+    assert example["ODD_DAYS"].keys() <= found["odd_days"] and len(found["odd_days"]) < 15
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+
 def test_the_guide_to_the_scans_runs():
     assert np.isfinite(run_python("docs/how-to/scans.md")["prediction"].mean).all()
 

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from acssm_jax.errors import InputError
 from acssm_jax.files import save_picture
 from acssm_jax.forecasting.plots import (
     PLAIN_TEXT,
@@ -28,6 +29,15 @@ MOST_LABELS = 4
 MOST_BARS = 100
 TREND = "trend"
 RAISES, LOWERS, ANOMALY = "C0", "C1", "C3"
+
+
+def check_choice(components: bool, anomalies: bool, asked: Mapping[str, object]) -> None:
+    """Refuse keywords of `plot` that do not go with the picture that was chosen."""
+    given = [name for name, value in asked.items() if value is not None]
+    if anomalies and (extra := given + ["components"] * components):
+        raise InputError(f"anomalies are values of the history itself, so leave out {extra[0]}.")
+    if components and "horizon" not in given:
+        raise InputError('components take a forecast apart, so give a horizon, such as "14d".')
 
 
 def draw_components(
@@ -131,7 +141,7 @@ def draw_anomalies(
     worst = np.array([excess[history.rows(k)].max(axis=0) for k in range(history.num_series)])
     order = np.argsort(-worst, axis=None, kind="stable")[:MOST_HISTORIES]
     with matplotlib.rc_context(PLAIN_TEXT):
-        figure = NotebookFigure(figsize=(11, 1 + 2.3 * len(order)), layout="constrained")
+        figure = NotebookFigure(figsize=(11, 1.6 + 2.2 * len(order)), layout="constrained")
         panels = figure.subplots(len(order), squeeze=False)[:, 0]
         for axes, series, variable in zip(
             panels, *np.unravel_index(order, worst.shape), strict=True
@@ -142,14 +152,25 @@ def draw_anomalies(
             lower, expected, upper = interval[rows, variable].T
             label = f"{100 * level:g}% interval"
             axes.fill_between(x, lower, upper, color=RAISES, alpha=0.22, lw=0, label=label)
-            axes.plot(x, expected, color=RAISES, lw=0.7, label="expected")
+            axes.plot(x, expected, color=RAISES, lw=0.5, label="expected")
             axes.plot(x, values, ".", color="0.2", ms=2.5, label="observed")
+            _frame_values(axes, values, interval[rows, variable])
             count = _mark_anomalies(axes, x, values, excess[rows, variable])
             title = f"{_title(history, series, variable)}: {count:,} of {len(rows):,} outside"
             axes.set_title(title, loc="left", fontsize="medium")
             tick_times(axes, schema)
         _finish(figure, history, len(order), worst.size, path)
     return figure
+
+
+def _frame_values(
+    axes: Axes, values: Float[np.ndarray, " row"], interval: Float[np.ndarray, "row 3"]
+) -> None:
+    """Show every value and the usual intervals. A series' first ones may be far wider than all."""
+    ends = interval[np.isfinite(interval)]
+    shown = np.append(values, np.quantile(ends, [0.02, 0.98]) if ends.size else [])
+    if shown.size and (margin := 0.1 * np.ptp(shown)):
+        axes.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
 def _excess(
@@ -168,7 +189,6 @@ def _mark_anomalies(
     """Ring the values outside their intervals, write the worst ones' times, and count them."""
     outside = np.flatnonzero(excess)
     axes.plot(x[outside], values[outside], "o", color=ANOMALY, mfc="none", ms=7, label="anomaly")
-    axes.margins(y=0.12)
     written: list[int] = []
     for row in outside[np.argsort(-excess[outside])]:
         crowded = any(abs(x[row] - x[other]) < np.ptp(x) / 8 for other in written)
@@ -186,6 +206,7 @@ def _mark_anomalies(
                 va="center",
                 color=ANOMALY,
                 fontsize="small",
+                bbox={"color": "white", "alpha": 0.8, "pad": 0.5},
             )
             written.append(row)
     return len(outside)

@@ -293,6 +293,9 @@ class FittedModel:
         at: Source | None = None,
         out: str | os.PathLike[str] | None = None,
         seed: int = 0,
+        components: bool = False,
+        anomalies: bool = False,
+        level: float = DEFAULT_LEVEL,
         **reading: Unpack[Reading],
     ) -> "Figure":
         """Draw the first three series and six variables, with medians, intervals and paths.
@@ -305,16 +308,27 @@ class FittedModel:
             at: draws what `predict` gives at these ids and times.
             out: a .png, .svg or .pdf file to write.
             seed: the paths' seed.
+            components: whether to draw the forecast's `components` instead. It needs a `horizon`.
+            anomalies: whether to draw the history's `anomalies` instead, the worst series first.
+            level: the share of ordinary values that an interval holds, for `anomalies`.
 
         Returns:
             A Matplotlib figure, which a notebook shows.
         """
-        from acssm_jax.forecasting import plots
+        from acssm_jax.forecasting import explanation_plots, plots
 
+        asked = {"horizon": horizon, "every": every, "future": future, "at": at}
+        explanation_plots.check_choice(components, anomalies, asked)
         path = None if out is None else output_picture(out, [history, future, at])
         table = read_history(history, self._predictor.schema, reading)
+        if anomalies:
+            intervals = OneStepIntervals.of(self._predictor, table, checked_level(level))
+            return explanation_plots.draw_anomalies(table, intervals.ends, level, path)
         request = queries.any_of(table, at, horizon, every, future, reading)
         result = request.predict(self._predictor)
+        if components:
+            effects = result.components()
+            return explanation_plots.draw_components(table, result.queries, effects, path)
         return plots.draw(result, result.paths(plots.PATHS, seed), path)
 
     def stream(self, path: str | os.PathLike[str] | None = None) -> Stream:

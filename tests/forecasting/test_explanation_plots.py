@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from acssm_jax import FittedModel, InputError
 from acssm_jax.forecasting import queries
 from acssm_jax.forecasting.explanation_plots import draw_anomalies, draw_components
 from acssm_jax.tables import Columns, read_table
@@ -45,7 +46,22 @@ def test_the_series_with_the_worst_anomaly_comes_first(times, label, tmp_path):
     history = shops(times, spikes=[(0, 99), (70, 14), (270, 1), (271, 12.5), (272, np.nan)])
     interval = np.tile([8.0, 10.0, 12.0], (len(history.time), 1, 1))
     interval[0] = np.nan  # Nothing is expected of a first row, so it is no anomaly.
+    interval[241, 0, 2] = 1e4
     first, second, third, _ = draw_anomalies(history, interval, 0.99, tmp_path / "odd.png").axes
+    assert first.get_ylim()[0] < 1 and 12.5 < first.get_ylim()[1] < 20
     assert first.get_title("left") == "e, sold: 2 of 59 outside"
     assert [lines(x)["anomaly"] for x in (first, second, third)] == [[1, 12.5], [14], []]
     assert [text.get_text() for text in first.texts] == [label]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cure"),
+    [
+        ({"components": True}, "give a horizon"),
+        ({"anomalies": True, "horizon": 3}, "leave out horizon"),
+        ({"anomalies": True, "components": True}, "leave out components"),
+    ],
+)
+def test_keywords_of_two_pictures_are_refused_before_anything_is_read(keywords, cure):
+    with pytest.raises(InputError, match=cure):
+        FittedModel(None).plot("absent.csv", **keywords)
