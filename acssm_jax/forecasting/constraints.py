@@ -12,13 +12,15 @@ from jaxtyping import Bool, Float, Int
 from acssm_jax.forecasting.guard import Limits
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import Ragged
-from acssm_jax.stats.quantiles import Knots, Marginals
+from acssm_jax.stats.quantiles import Knots, Marginals, quantiles_at
 from acssm_jax.tables.report import quote, quote_all
 
 # A constraint needs this many values behind it, and a running total this many rises.
 FEWEST_VALUES, FEWEST_RISES = 10, 20
 # A variable keeps to its values if it has this few, and the highest is too common to be chance.
 MOST_ALLOWED, LEAST_TOP_SHARE = 12, 0.02
+# Part of the guard: a tail explodes if it passes a limit by this share of the way between both.
+TAIL_SLACK: Final = 1 / 3
 
 ByVariable = Bool[np.ndarray, " variable"]
 Violations = Bool[np.ndarray, "series variable constraint"]
@@ -46,6 +48,9 @@ class Constraints(NamedTuple):
     fixed: ByVariable
     # Ascending and padded with NaN. All NaN for a variable that takes any value.
     allowed: Float[np.ndarray, "variable n"]
+    # Whether the guard's limits cut every prediction's far tails. Models of formats 1 and 2 keep
+    # the answers that they gave, and so are held to the limits only where they explode.
+    trims_tails: bool = True
 
     @classmethod
     def of(cls, values: Float[np.ndarray, "row variable"], owner: Int[np.ndarray, " row"]) -> Self:
@@ -69,12 +74,12 @@ class Constraints(NamedTuple):
             top_is_common = often[-1] >= max(LEAST_TOP_SHARE * len(seen), FEWEST_VALUES)
             if len(distinct) <= MOST_ALLOWED and top_is_common and not fixed:
                 allowed[index, : len(distinct)] = distinct
-        return cls._make([*flags, allowed])
+        return cls(flags[0], flags[1], flags[2], flags[3], allowed)
 
     @property
     def learned(self) -> Bool[np.ndarray, "variable constraint"]:
         """Whether each variable has each constraint."""
-        return np.column_stack([*self[:-1], ~np.isnan(self.allowed[:, 0])])
+        return np.column_stack([*self[:LISTED], ~np.isnan(self.allowed[:, 0])])
 
     def violations(
         self,
@@ -122,7 +127,10 @@ class Constraints(NamedTuple):
         certain = np.where(fixed | (since == 0), before, np.nan)
         certain = np.where(fixed & np.isnan(before), after, certain)
         if limits is not None:
-            least, most = (np.where(np.isnan(certain), limit, np.nan) for limit in limits)
+            guarded = np.isnan(certain)
+            if not self.trims_tails:
+                guarded &= _explodes(quantiles.clip(low[:, None], high[:, None]), knots, limits)
+            least, most = (np.where(guarded, limit, np.nan) for limit in limits)
             low, high = np.fmax(low, np.minimum(least, high)), np.fmin(high, np.maximum(most, low))
         quantiles = np.where(np.isnan(certain)[:, None], quantiles, certain[:, None])
         listed = np.where(listed, variable, -1)
@@ -136,6 +144,16 @@ class Constraints(NamedTuple):
             for (words, _), has in zip(WORDS, self.learned.T, strict=True)
             if has.any()
         ]
+
+
+def _explodes(
+    quantiles: Float[np.ndarray, "cell level"], knots: Knots, limits: Limits
+) -> Bool[np.ndarray, " cell"]:
+    """Whether the 90% interval passes the limits, or an outermost quantile passes them by far."""
+    lower, upper = quantiles_at(quantiles, (0.05, 0.95), knots).T
+    slack = TAIL_SLACK * (limits.high - limits.low)
+    too_low = (lower < limits.low) | (quantiles[:, 0] < limits.low - slack)
+    return too_low | (upper > limits.high) | (quantiles[:, -1] > limits.high + slack)
 
 
 def violation_warnings(variables: Sequence[str], violated: Violations) -> list[str]:

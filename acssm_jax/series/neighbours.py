@@ -55,4 +55,4 @@ class Neighbours(NamedTuple):
 
     def ravel(self) -> Self:
         """With one axis of cells."""
-        return self._make(field.ravel() for field in self)
+        return type(self)._make(field.ravel() for field in self)

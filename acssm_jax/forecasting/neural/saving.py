@@ -45,6 +45,7 @@ CONSTRAINTS = Part(
     running_total="running_total",
     fixed="fixed",
     allowed="allowed",
+    trims_tails="trims_tails",
 )
 SETTINGS = Part(
     NeuralSettings,
@@ -86,7 +87,8 @@ def upgraded(content: dict[str, Any], arrays: Arrays) -> Saved:
     for output, values in enumerate(recipe["levels"]):
         allowed[output, : len(values)] = values
     none, fixed = np.zeros(outputs, bool), np.isin(np.arange(outputs), recipe["fixed"])
-    constraints = Constraints(np.array(recipe["lowest"]) >= 0, none, none, fixed, allowed)
+    never_negative = np.array(recipe["lowest"]) >= 0
+    constraints = Constraints(never_negative, none, none, fixed, allowed, trims_tails=False)
     arrays = {
         **RELEASED,
         **NO_COVARIATES,

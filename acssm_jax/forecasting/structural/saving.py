@@ -35,6 +35,7 @@ from acssm_jax.tables import Schema
 
 # The settings that format 2 lacks, as they were in its release.
 FORMAT_2: Final = {
+    "rules/trims_tails": False,
     "controls/lags": (1, 2, 3),
     "controls/lag_tolerance": 0.25,
     "controls/largest_static": 4.0,
@@ -151,7 +152,7 @@ PARTS: dict[str, Part] = {
     "clock": CLOCK,
     "constraints": Part(
         Constraints, "rules", never_negative="never_negative", integer="counts",
-        running_total="running_total", fixed="fixed", allowed="levels",
+        running_total="running_total", fixed="fixed", allowed="levels", trims_tails="trims_tails",
     ),
     "findings": Part(
         Findings, "findings", shared="shared", calibrated="calibrated", quantiles="quantiles",

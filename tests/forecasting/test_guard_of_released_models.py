@@ -1,4 +1,4 @@
-"""The guard holds whatever a network says: here, a released one whose output is made huge."""
+"""The guard holds for released models, and whatever a network says."""
 
 import dataclasses
 from pathlib import Path
@@ -40,3 +40,17 @@ def test_no_answer_of_a_wild_network_explodes_and_the_series_is_named(kind):
     for frame in frames:
         values = frame[frame["variable"] == "sold"].filter(regex="^(q|mean|std|value)")
         assert 100 < values.max(axis=None) < 200
+
+
+@pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
+def test_a_released_default_model_is_guarded_where_a_series_takes_off():
+    model = FittedModel(load_predictor(SAMPLES / "shops"))
+    covariates = {"price": 2.5, "offer": False, "sky": "sun"}
+    # From 1 to 500 in twelve days. Its release answered with a median of 1,300,000.
+    sold = np.append(np.ones(28), np.round(500 * 1.7 ** np.arange(-11.0, 1)))
+    history = HISTORY.assign(sold=sold, **covariates)
+    at = pd.DataFrame({"id": "jump", "time": pd.date_range(DAYS[40], periods=20), **covariates})
+    with pytest.warns(TableWarning, match='"sold" in series "jump" lies far outside'):
+        found = model.predict(history, at, quantiles=[0.5, 0.95, 0.99])
+    assert found.filter(regex="^(q|mean)").max(axis=None) < 5 * 500
+    assert model.sample(history, at)["value"].max() < 5 * 500
