@@ -34,7 +34,7 @@ def test_the_readme_goes_from_a_csv_to_a_picture_and_python_takes_over(tmp_path,
     assert Path("forecast.png").read_bytes().startswith(b"\x89PNG")
 
     names = run_python(
-        *(f"docs/how-to/{x}.md" for x in ("forecast", "evaluate", "save-and-stream"))
+        *(f"docs/how-to/{x}.md" for x in ("forecast", "explain", "evaluate", "save-and-stream"))
     )
     pd.testing.assert_frame_equal(names["ahead"], names["same"])
     np.testing.assert_allclose(pd.read_csv("forecast.csv")["q50"], names["ahead"]["q50"])
