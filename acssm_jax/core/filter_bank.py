@@ -16,12 +16,13 @@ starts diffuse, and an error far larger than those before it is down-weighted (H
 
 import ctypes
 import functools
-import importlib.util
 import math
 from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from acssm_jax.core import native
 
 # The coordinates of a state. These constants are also those of `filter_bank.cc`.
 LEVEL: Final = 0
@@ -255,11 +256,8 @@ def run_in_numpy(
 @functools.cache
 def _library() -> ctypes.CDLL | None:
     """The compiled kernel, or None if the package was installed without it."""
-    spec = importlib.util.find_spec(f"{__package__}._filter_bank")
-    try:
-        return ctypes.CDLL(spec.origin) if spec and spec.origin else None
-    except OSError:
-        return None
+    loaded = native.load(f"{__package__}._filter_bank")
+    return None if isinstance(loaded, str) else loaded
 
 
 def is_native() -> bool:

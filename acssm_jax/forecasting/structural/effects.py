@@ -5,6 +5,7 @@ variable and in each signal alike (Cochrane and Orcutt, 1949). The filters see a
 effects, and follow each series' own gain on them.
 """
 
+import math
 from typing import Final, NamedTuple, Self
 
 import numpy as np
@@ -18,11 +19,13 @@ from acssm_jax.stats.ridge import evidence_ridge
 
 # The running mean's memory in observations, from plain differences to nearly the series' mean.
 MEMORIES = (1e-3, 2.0, 10.0, 100.0)
-# A regression has at most this many signals, so that a fit's cost grows in proportion to the
-# covariates. A static covariate may change an effect's size, while there is room for that.
+# Beyond this many signals, only the strongest covariates keep their lags and bends, so that a fit's
+# cost stays in proportion. Within it, static covariates may change an effect's size.
 MOST_COLUMNS = 300
 # An effect that depends on a static covariate should be this much smaller than a shared one.
 INTERACTION_SIZE = 0.5
+# Among that many, a covariate's lags must correlate by this many standard errors to be kept.
+LEAST_SCORE = 3.0
 MOST_CELLS = 3_000_000
 # An exact fit would leave the filters nothing to measure a series' own gain by.
 LEAST_RELATIVE_ERROR = 1e-3
@@ -103,7 +106,9 @@ class Effects(NamedTuple):
         if histories.past is not None:
             lagged = histories.past.at(rows, histories.panel.time[rows]).reshape(len(rows), -1)
             signals = np.hstack([signals, lagged])
-        found, error = _regression(signals, histories.seasonal[rows], values, later)
+        found, error = _regression(
+            signals, histories.seasonal[rows], values, later, histories.basis.shape[1:]
+        )
         self.coefficients[at][: factors.shape[1]].flat = found[:size]
         self.coefficients[at][1:] *= INTERACTION_SIZE
         if self.lags is not None:
@@ -261,32 +266,39 @@ def _origin(histories: Histories, rows: Rows, stop: Rows | None) -> Float[np.nda
 
 
 def _regression(
-    signals: Float[np.ndarray, "observation signal"],
+    signals: Float[np.ndarray, "observation column"],
     seasonal: Float[np.ndarray, "observation coefficient"],
     values: Float[np.ndarray, " observation"],
     later: Bool[np.ndarray, " observation"],
-) -> tuple[Float[np.ndarray, " signal"], float]:
-    """The signals' coefficients, with the seasons beside them, and the size of the errors."""
-    fits = []
+    basis_shape: tuple[int, ...],
+) -> tuple[Float[np.ndarray, " column"], float]:
+    """The signals' coefficients, with the seasons beside them, and the size of the errors.
+
+    The first of the signals are those of `Histories.basis`, whose rows have `basis_shape`.
+    """
+    fits, size = [], math.prod(basis_shape)
     for memory in MEMORIES:
         columns = unforeseen(np.column_stack([signals, seasonal, values]), later, memory)
-        inputs, target = columns[:, :-1], columns[:, -1]
-        kept = np.arange(inputs.shape[1])
-        if signals.shape[1] > MOST_COLUMNS:
-            kept = np.append(
-                _screened(inputs[:, : signals.shape[1]], target), kept[signals.shape[1] :]
-            )
+        inputs, target, kept = columns[:, :-1], columns[:, -1], np.ones(columns.shape[1] - 1, bool)
+        if size > MOST_COLUMNS:
+            kept[:size] = _screened(inputs[:, :size].reshape(-1, *basis_shape), target).ravel()
             inputs = inputs[:, kept]
         fits.append((evidence_ridge(inputs, target), kept))
     best, kept = min(fits, key=lambda fit: fit[0].score)
-    coefficients = np.zeros(signals.shape[1] + seasonal.shape[1])
+    coefficients = np.zeros(len(kept))
     coefficients[kept] = best.coefficients
     return coefficients[: signals.shape[1]], best.error
 
 
 def _screened(
-    inputs: Float[np.ndarray, "row signal"], target: Float[np.ndarray, " row"]
-) -> Int[np.ndarray, " kept"]:
-    """The signals that correlate most with the target (Fan and Lv, 2008)."""
-    strength = abs(target @ inputs) / (np.linalg.norm(inputs, axis=0) + 1e-12)
-    return np.sort(np.argsort(-strength, kind="stable")[:MOST_COLUMNS])
+    basis: Float[np.ndarray, "row signal known"], target: Float[np.ndarray, " row"]
+) -> Bool[np.ndarray, "signal known"]:
+    """Every covariate's own value, and all signals of those that best explain what these leave."""
+    error = target - basis[:, 0] @ evidence_ridge(basis[:, 0], target).coefficients
+    strength = abs(np.tensordot(error, basis, 1)) / (np.linalg.norm(basis, axis=0) + 1e-12)
+    # Correlations are measured in standard errors, and a covariate has many chances at one.
+    best = strength.max(axis=0) / (error.std() + 1e-12)
+    strongest = np.argsort(-best, kind="stable")[: MOST_COLUMNS // basis.shape[1]]
+    kept = np.zeros(basis.shape[1:], bool)
+    kept[0] = kept[:, strongest[best[strongest] > LEAST_SCORE]] = True
+    return kept
