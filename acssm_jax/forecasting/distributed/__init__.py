@@ -10,6 +10,7 @@ A prediction depends on its own series alone, and a fit learns from a sample. So
 6. `mapping.py`, which has Dask bring each series' rows together, and runs the job on them.
 
 `dispatch.py` is the way in, to `calls.py`. It alone does not import Dask, so that a small table
-never waits for that. `reporting.py` merges the partitions' warnings. For the command line,
-`cluster.py` starts or joins a cluster, and `writing.py` writes a folder.
+never waits for that. `reporting.py` merges the partitions' warnings, and `memory.py` tunes a
+worker's allocator. For the command line, `cluster.py` starts or joins a cluster, and `writing.py`
+writes a folder.
 """

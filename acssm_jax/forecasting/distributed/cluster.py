@@ -10,12 +10,20 @@ import dask.system
 import distributed
 
 from acssm_jax.errors import InputError
+from acssm_jax.forecasting.distributed.memory import ENVIRONMENT
 
 # Anyone who can reach a Dask scheduler can run code on it.
 LOOPBACK = "127.0.0.1"
 # Unless told, no more workers are started than can have this many bytes each.
 WORKER_MEMORY = 2 * 10**9
 CONNECT_SECONDS = 15
+# With no dashboard, nobody reads what Dask would measure 50 to 100 times a second.
+_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    **{f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in ENVIRONMENT.items()},
+}
 
 
 @contextlib.contextmanager
@@ -23,6 +31,7 @@ def local_cluster(workers: int | None, memory: str = "auto") -> Iterator[distrib
     """Start worker processes of one thread each. By default they share the machine's memory."""
     affordable = max(distributed.system.MEMORY_LIMIT // WORKER_MEMORY, 1)
     with (
+        dask.config.set(_SETTINGS),
         tempfile.TemporaryDirectory(prefix="acssm-", ignore_cleanup_errors=True) as scratch,
         distributed.LocalCluster(
             n_workers=workers or min(dask.system.CPU_COUNT, affordable),

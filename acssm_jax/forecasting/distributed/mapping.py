@@ -10,6 +10,7 @@ from jaxtyping import UInt64
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.distributed.jobs import Job, Prepared
+from acssm_jax.forecasting.distributed.memory import reusing_memory
 from acssm_jax.forecasting.distributed.partitions import SERIES
 from acssm_jax.forecasting.distributed.reporting import Mailbox
 from acssm_jax.forecasting.distributed.sampling import Sample
@@ -80,7 +81,7 @@ def _answer(
 ) -> pd.DataFrame:
     job, empty, mailbox = shared
     partition = int(rows.index[0])
-    with collecting() as notes:
+    with collecting() as notes, reusing_memory():
         answer = job.reseeded(partition).answer(rows, *second_rows)
     mailbox.post(partition, notes)
     return empty if answer is None else _in_types_of(empty, answer)
