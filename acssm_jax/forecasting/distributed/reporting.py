@@ -10,14 +10,17 @@ from typing import Any
 import distributed
 
 from acssm_jax.forecasting.notes import TableWarning, tell
-from acssm_jax.tables.report import plural, quote
+from acssm_jax.tables.report import plural, quote, quote_all
 
 # A number that adds up over partitions, as in "3 rows", "3 of 80 series" or "3 of the times".
 _COUNT = re.compile(
     r"\b(?P<count>\d[\d,]*)(?: of \d[\d,]*)? "
     r"(?:(?P<noun>row|value|place|line|time point|step|comment)s?\b|(?P<rest>series|of the))"
 )
+MOST_NAMED = 12
 _QUOTED = re.compile(r'"[^"]*"')
+# A list of series, as in: series "a", "b" and 3 more. A cell's place has its series in brackets.
+_SERIES = re.compile(r'(?<= series )"[^"]*"(?:, "[^"]*")*(?: and (?P<more>[\d,]+) more)?')
 # Words that come and go with the length of a list, or with a plural.
 _INCIDENTAL = {"and", "more", "it", "them", "is", "are", "has", "have", "was", "were"}
 
@@ -36,7 +39,7 @@ def _kind(note: str, names: Collection[str]) -> frozenset[str]:
 
 
 def _added_up(notes: Sequence[str]) -> str:
-    """The first of some notes of one kind, with the counts of all."""
+    """The first of some notes of one kind, with the counts and the series of all."""
     if len(notes) == 1:
         return notes[0]
     counts = [[int(m["count"].replace(",", "")) for m in _COUNT.finditer(note)] for note in notes]
@@ -47,9 +50,17 @@ def _added_up(notes: Sequence[str]) -> str:
         return plural(count, match["noun"]) if match["noun"] else f"{count:,} {match['rest']}"
 
     merged = _COUNT.sub(total, notes[0])
-    if len({_COUNT.sub("", note) for note in notes}) > 1:
+    merged = _SERIES.sub(lambda _: _all_series(notes), merged)
+    if len({_SERIES.sub("", _COUNT.sub("", note)) for note in notes}) > 1:
         merged += f" (The examples are from one of {len(notes):,} partitions with such cases.)"
     return merged
+
+
+def _all_series(notes: Sequence[str]) -> str:
+    lists = list(filter(None, map(_SERIES.search, notes)))
+    named = [name.strip('"') for each in lists for name in _QUOTED.findall(each[0])]
+    unnamed = sum(int((each["more"] or "0").replace(",", "")) for each in lists)
+    return quote_all(sorted(named) + [""] * unnamed, min(len(named), MOST_NAMED))
 
 
 def merge_notes(

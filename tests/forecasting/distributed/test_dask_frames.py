@@ -14,6 +14,7 @@ from acssm_jax.forecasting.distributed import sampling
 from acssm_jax.forecasting.distributed.partitions import hash_ids
 from acssm_jax.forecasting.distributed.reading import read_first
 from acssm_jax.forecasting.distributed.reporting import merge_notes
+from acssm_jax.forecasting.guard import far_notes
 from acssm_jax.tables import Columns
 
 pytestmark = pytest.mark.filterwarnings("error::acssm_jax.TableWarning")
@@ -58,6 +59,8 @@ def test_every_method_gives_the_answers_of_one_process(
         lambda given: full_model.predict(past, at=given(plan)),
         lambda given: full_model.impute(given(past)),
         lambda given: full_model.outcome(given(past)),
+        lambda given: full_model.components(given(past), "2d", future=plan),
+        lambda given: full_model.anomalies(given(past), level=0.995),
     ]
     for call in calls:
         lazy = call(split)
@@ -168,6 +171,17 @@ def test_notes_with_different_examples_are_merged_but_not_those_of_different_col
     assert second == notes[1]
 
 
+def test_a_warning_names_the_series_of_all_partitions():
+    def warning(names):
+        far, series = np.ones((len(names), 1), bool), np.arange(len(names))
+        return far_notes(far, series, [(name,) for name in names], ["sold"])
+
+    names = [f"shop {number:02}" for number in range(30)]
+    for parts in ([names[:1], names[1:3]], [names[:14], names[14:15], names[15:]]):
+        merged = merge_notes([note for part in parts for note in warning(part)], ["sold"])
+        assert merged == warning([name for part in parts for name in part])
+
+
 def test_a_wrong_request_fails_at_once_and_a_wrong_cell_names_its_series(
     plain, plain_model, small_sample
 ):
@@ -222,8 +236,8 @@ def test_a_model_s_options_hold_in_every_partition(sales, assert_same, small_sam
     options |= {"values": "sold", "exclude": "2025-02-01..2025-02-10", "horizon": "7d"}
     with warnings.catch_warnings(action="ignore"):
         model = acssm_jax.fit(split(table), **ROLES, **options, epochs=1, quiet=True)
-    # A new shop has too few rows to show that Sundays are closed.
-    table = pd.concat([table, table[-1:].assign(shop=12)])
+    # A new shop has too few rows to show that Sundays are closed, and another has sold nothing.
+    table = pd.concat([table, table[-1:].assign(shop=12), table[-1:].assign(shop=13, sold=np.nan)])
     with pytest.warns(TableWarning) as told:
         expected = model.forecast(table, "7d", exclude="2025-03-01")
     with pytest.warns(TableWarning) as also_told:
