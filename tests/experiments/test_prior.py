@@ -1,13 +1,15 @@
 """The simulator, and the command that pretrains the prior."""
 
 import importlib.resources
+import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from acssm_jax.forecasting.structural.prior import WEIGHTS_FILE, shipped_prior
 from acssm_jax.stats.perceptron import Perceptron
-from experiments.prior import command
+from experiments.prior import ablation, command
 from experiments.prior.examples import examples_of
 
 
@@ -40,3 +42,16 @@ def test_a_missing_folder_is_refused_before_any_work(tmp_path, capsys):
     with pytest.raises(SystemExit):
         command.main([f"--out={tmp_path}/none/prior.npz"])
     assert "does not exist" in capsys.readouterr().err
+
+
+def test_the_ablation_shows_the_prior_and_no_network_on_a_small_table(tmp_path, capsys):
+    days = pd.date_range("2024-01-01", periods=80)
+    values = np.random.default_rng(0).normal(10, 1, 80)
+    pd.DataFrame({"id": "a", "timestamp": days, "y": values}).to_parquet(tmp_path / "a.parquet")
+    task = {"name": "a", "file": "a.parquet", "targets": ["y"], "freq": "D", "seasonality": 1}
+    task |= {"horizon": 5, "num_windows": 2, "window_step": 5}
+    (tmp_path / "tasks.json").write_text(json.dumps([task]))
+    ablation.main([str(tmp_path)])
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("| a |"))
+    filters, with_prior, with_network, both = map(float, row.split("|")[2:-1])
+    assert filters == with_network == 1 != with_prior == both
