@@ -34,7 +34,7 @@ def by_filtering(network: Model, params: PyTree, series: Series, rows: Rows) -> 
 
 def by_windows(network: Model, params: PyTree, series: Series, rows: Rows) -> Prediction:
     """The amortized model's output at some rows, each of which has a value and follows another."""
-    has_value = series.observed.any(axis=1)
+    has_value = np.asarray(series.observed.any(axis=1))
     valued, stops = series.keep(has_value), np.cumsum(has_value)[rows]
     starts = np.maximum(stops - 1 - ATTENDED_ROWS, valued.offsets[series.owner[rows]])
     parts = []
