@@ -19,7 +19,7 @@ from acssm_jax.stats.perceptron import Perceptron, Schedule
 from acssm_jax.training.runtime import cores
 from experiments.prior.examples import PriorExamples, examples_of
 
-TABLES, STEPS = 24_000, 60_000
+TABLES, STEPS = 16_000, 40_000
 WIDTHS = (256, 192, 192)
 BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 512, 2e-3, 0.1
 TABLES_AT_ONCE = 200
