@@ -14,7 +14,8 @@ Out comes a `Table` (`table.py`), with a `Report` of all that was left out or as
 predict at, `future.py` finds their covariates, `restore.py` spells ids and times as the user did,
 and `formats/write.py` writes the result.
 
-Other packages import from here, and the wording of messages from `report.py`.
+Other packages import from here, and the wording of messages from `report.py`. Streams and
+partitions, which read a table piece by piece, call some of the stages themselves.
 """
 
 from acssm_jax.tables.columns.rows import NoRowsError
@@ -23,7 +24,7 @@ from acssm_jax.tables.formats.sources import Source
 from acssm_jax.tables.formats.write import check_destination, write_table
 from acssm_jax.tables.future import known_at
 from acssm_jax.tables.options import Columns, Span
-from acssm_jax.tables.read import finish_events, read_against, read_events, read_queries, read_table
+from acssm_jax.tables.read import read_against, read_events, read_queries, read_table
 from acssm_jax.tables.report import Report
 from acssm_jax.tables.restore import key_columns, local_times, time_columns
 from acssm_jax.tables.schema import Covariate, Schema, TimeFormat
@@ -48,7 +49,6 @@ __all__ = [
     "calendar_of",
     "check_destination",
     "describe",
-    "finish_events",
     "forecast_times",
     "future_times",
     "grid_times",

@@ -59,7 +59,7 @@ def read_table(source: Source, columns: Columns) -> Table:
         table = dataclasses.replace(table, schema=aggregation.settle_steps(table))
     elif not report.repeats:
         advice.warn_of_absent_zeros(table)
-    return finish_events(table, columns.exclude)
+    return _finish(table, columns.exclude)
 
 
 def read_against(
@@ -87,7 +87,7 @@ def read_against(
         [[nan, 5.0]]
     """
     events = dataclasses.replace(read_events(source, schema, **choices), calendar=calendar)
-    return finish_events(events, choices.get("exclude"))
+    return _finish(events, choices.get("exclude"))
 
 
 def read_events(source: Source, schema: Schema, **choices: Any) -> Table:
@@ -136,23 +136,8 @@ def read_queries(source: Source, schema: Schema, **choices: Any) -> Table:
     return aggregation.to_steps(queries) if schema.aggregation else queries
 
 
-def finish_events(table: Table, exclude: Any = None) -> Table:
-    """Do what `read_against` does after `read_events`: aggregate the rows, and exclude times.
-
-    Args:
-        table: what `read_events` gave. If it is a part of a larger table, set its `calendar`.
-        exclude: times to exclude beside the schema's, as for `Columns`.
-
-    Returns:
-        The table that a model takes.
-
-    Example:
-        >>> import pandas as pd
-        >>> frame = pd.DataFrame({"t": [1, 2], "x": [5, 6]})
-        >>> events = read_events(frame, read_table(frame, Columns(time="t")).schema)
-        >>> finish_events(events, exclude="2").values.tolist()
-        [[5.0], [nan]]
-    """
+def _finish(table: Table, exclude: Any) -> Table:
+    """Aggregate the rows, and mask the schema's excluded times and those of `exclude`."""
     if table.schema.aggregation:
         table = aggregation.aggregated(table, table.last_time)
     if exclude := as_ranges(exclude):

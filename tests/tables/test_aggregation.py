@@ -180,3 +180,8 @@ def test_an_event_in_a_repeated_hour_counts_for_its_day(read):
     table = read(log, aggregate="sum", every="1d", time_zone="Europe/Oslo")
     assert table.values[:, 0].tolist() == [1, 5]
     assert "came twice" in table.report.notes()[0]
+
+
+def test_covariates_of_events_at_one_time_are_averaged_without_a_warning(read):
+    table = read("t,x,off\n1,1,0\n1,1,10\n2,1,4\n", aggregate="sum", known="off")
+    assert (table.known.tolist(), table.report.notes()) == ([[5], [4]], [])

@@ -168,6 +168,8 @@ def _one_per_point(
     merged[points[filled]] = cells[filled]
     if not (differs := disagree(cells, merged[points])).any():
         return merged
+    if field.numbers.columns.aggregate:  # events of one time are expected to differ
+        return group_means(cells, points, size) if found.categories is None else merged
     counted = filled & (cells != 0) if found.categories is None else filled
     settle = np.unique(points[differs])
     merged[settle] = group_means(cells[counted], points[counted], size)[settle]
