@@ -25,9 +25,8 @@ $(VENV)/.extra-%: $(VENV)/.installed
 	touch $@
 
 demo: install
-	$(BIN)/python -m experiments.run --config=experiments/configs/pendulum.py:exact \
-		--config.epochs=12 --workdir=runs/demo
-	@echo "The picture is runs/demo/predictions.png"
+	$(BIN)/python -m experiments.run --config=experiments/configs/pendulum.py --workdir=runs/pendulum
+	@echo "The picture is runs/pendulum/predictions.png"
 
 test: install
 	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal

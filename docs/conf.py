@@ -23,6 +23,8 @@ OTHER_PUBLIC_NAMES = {
     "acssm_jax.tables": ["Columns", "read_table"],
     "experiments": ["load_run"],
     "experiments.trained": ["TrainedRun"],
+    "experiments.experiment": ["run"],
+    "experiments.report": ["compare"],
     "experiments.configs.common": ["base_config"],
 }
 # The sidebar. A page that is not named here goes to the end of its folder's part.

@@ -1,7 +1,7 @@
 """Shops with promotions: forecast sales under a plan, and ask what the promotions add.
 
 Twelve made-up shops differ in size, sell most at weekends, and sell 80% more on a promotion day.
-The promotions are planned ahead, so they are a known input.
+The promotions are planned ahead, so they are a known covariate.
 """
 
 import numpy as np

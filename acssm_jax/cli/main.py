@@ -48,7 +48,7 @@ def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_result_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--future", metavar="FILE", help="ids, times and the known inputs, up to the horizon")
+    add("--future", metavar="FILE", help="ids, times and the known covariates, up to the horizon")
     add("--out", required=True, metavar="FILE", help="a .csv, .tsv or .parquet file, or a folder")
     add(
         "--quantiles",

@@ -126,7 +126,7 @@ def _seasonal(
 
 
 def _inputs(case: Case, series: pd.DataFrame, targets: Targets) -> Iterator[Column]:
-    """Known inputs smoothed, as changes since the origin, and lagged; then the static ones."""
+    """Known covariates smoothed, as changes since the origin, and lagged; then static ones."""
     for name in case.known:
         column = series[name].astype(float).ffill()
         smoothed = [column.ewm(span=span).mean() for span in INPUT_SPANS]
