@@ -92,9 +92,10 @@ def evidence_ridge(
     count = len(target)
     importance, penalties = np.ones(count), EVIDENCE_PENALTIES[:, None] / count
     for _ in range(2):
-        weighted = inputs * importance[:, None]
-        eigenvalues, vectors = np.linalg.eigh(weighted.T @ inputs / count)
-        projected = vectors.T @ (weighted.T @ target) / count
+        # A matrix times its own transpose takes half the work of another product.
+        weighted = inputs * np.sqrt(importance)[:, None]
+        eigenvalues, vectors = np.linalg.eigh(weighted.T @ weighted / count)
+        projected = vectors.T @ ((importance * target) @ inputs) / count
         penalised = np.maximum(eigenvalues, 0) + penalties
         left = np.mean(importance * target**2) - (projected**2 / penalised).sum(axis=1)
         complexity = np.log(penalised / penalties).sum(axis=1) / count
