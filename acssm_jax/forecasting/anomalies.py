@@ -1,11 +1,16 @@
-"""Anomalies: the observations that a forecast from the rows before them did not expect."""
+"""Anomalies: the observations that a forecast from the rows before them did not expect.
+
+A fit checks its intervals on few held-out rows, so it leaves their tails wide. A history has far
+more one-step errors. Each interval is therefore narrowed as far as the series' earlier errors allow
+(online conformal prediction). It is never widened, or many spikes would hide each other.
+"""
 
 import numbers
 from typing import Final, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from acssm_jax.errors import InputError
 from acssm_jax.forecasting.predictor import Predictor
@@ -16,6 +21,8 @@ from acssm_jax.tables import Table, key_columns
 DEFAULT_LEVEL: Final = 0.99
 # Series are forecast in groups of about this many values and covariates, which bounds memory.
 NUMBERS_AT_ONCE: Final = 400_000
+# An interval keeps at least this share of its width, so that mere rounding is not flagged.
+LEAST_FACTOR: Final = 0.25
 # A value that is this share of itself outside its interval is inside, but for rounding.
 ROUNDING: Final = 1e-9
 
@@ -51,6 +58,9 @@ class OneStepIntervals(NamedTuple):
             rows = group == index
             ends[rows] = predictor.one_step_ahead(history.select(rows), levels)
         ends[~judged] = np.nan
+        for variable, rows in enumerate(judged.T):
+            own = series[rows], values[rows, variable], ends[rows, variable]
+            ends[rows, variable] = _narrowed(*own, level)
         on_an_end = np.isclose(ends, values[..., None], rtol=ROUNDING, atol=0)
         return cls(history, np.where(on_an_end, values[..., None], ends))
 
@@ -68,3 +78,20 @@ class OneStepIntervals(NamedTuple):
             "upper": upper,
         }
         return beside(key_columns(history, history.series[rows], history.time[rows]), 1, columns)
+
+
+def _narrowed(
+    series: Int[np.ndarray, " value"],
+    values: Float[np.ndarray, " value"],
+    ends: Float[np.ndarray, "value 3"],
+    level: float,
+) -> Float[np.ndarray, "value 3"]:
+    """Scale each interval by the factor that would have held `level` of its series so far."""
+    lower, median, upper = ends.T
+    error = abs(values - median)
+    reach = np.where(values < median, median - lower, upper - median)
+    needed = pd.Series(np.divide(error, reach, out=np.sign(error), where=reach > error))
+    # A factor of 1 stands in for the value itself, and so prevails while the earlier ones are few.
+    earlier = needed.groupby(series).shift(fill_value=1.0).groupby(series).expanding()
+    factor = earlier.quantile(level, interpolation="nearest").to_numpy().clip(LEAST_FACTOR)
+    return ends + (1 - factor[:, None]) * (median[:, None] - ends)

@@ -43,7 +43,7 @@ def model(request):
 def test_planted_spikes_are_found_and_about_the_stated_share_of_the_rest(model):
     table = shops(1)
     values = table[["sales", "stock"]].count().sum()
-    for level, least, most in ((0.9, 0.05, 0.16), (0.99, 0.001, 0.03)):
+    for level, least, most in ((0.9, 0.07, 0.15), (0.99, 0.004, 0.025)):
         assert least < len(model.anomalies(table, level)) / values < most
     planted = table.index[70::110]
     table.loc[planted, "sales"] += np.resize([40, -40], len(planted))
@@ -54,12 +54,12 @@ def test_planted_spikes_are_found_and_about_the_stated_share_of_the_rest(model):
 
 
 @pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
-def test_an_interval_is_the_forecast_from_the_rows_before(model):
-    table = shops(2, count=2).query("day < 60")
+def test_an_early_interval_is_the_forecast_from_the_rows_before(model):
+    table = shops(2, count=2).query("day < 48")
     # The first lifts the constraint that sales are never negative, but only for later days.
-    table.loc[[40, 55, DAYS + 50], "sales"] = [-30, 900, 400]
+    table.loc[[30, 45, DAYS + 40], "sales"] = [-30, 900, 400]
     found = model.anomalies(table).set_index(KEYS)
-    for shop, day in (("a", 40), ("a", 55), ("b", 50)):
+    for shop, day in (("a", 30), ("a", 45), ("b", 40)):
         own = table[table["shop"] == shop]
         at = own.loc[own["day"] == day, ["shop", "day", "offer"]]
         forecast = model.predict(own[own["day"] < day], at, quantiles=[0.5, 0.005, 0.995])
@@ -77,6 +77,14 @@ def test_a_first_value_is_not_judged(model):
     found = model.anomalies(table)
     assert found.empty
     assert list(found) == [*KEYS, "value", "expected", "lower", "upper"]
+
+
+def test_later_rows_and_other_series_change_no_anomaly(default):
+    table = shops(6)
+    everything = default.anomalies(table, 0.9).query("shop == 'b' and day < 100")
+    alone = default.anomalies(table.query("shop == 'b' and day < 100"), 0.9)
+    assert len(alone) > 5
+    pd.testing.assert_frame_equal(alone, everything.reset_index(drop=True))
 
 
 def test_anomalies_do_not_depend_on_how_series_are_grouped(default, monkeypatch):
