@@ -6,21 +6,22 @@ variable's, and those towards the table's.
 """
 
 import itertools
-from typing import NamedTuple, Self
+from typing import Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.forecasting.imputation.network import loss_weights
-from acssm_jax.forecasting.imputation.regression import Estimates
+from acssm_jax.forecasting.imputation.regression import CellEstimates
 from acssm_jax.forecasting.imputation.settings import ImputerSettings
 from acssm_jax.stats import conformal
 from acssm_jax.stats.quantiles import Q50
 
 # The candidates are the network, the regression, kriging and the line. These are all of their
 # blends in quarters.
-BLENDS = np.array([each for each in itertools.product(range(5), repeat=4) if sum(each) == 4]) / 4
+_QUARTERS: Final = [each for each in itertools.product(range(5), repeat=4) if sum(each) == 4]
+BLENDS: Final = np.array(_QUARTERS) / 4
 # The log of each blend's prior probability. It favours the network, whose final form has learned
 # from more rows than the one that is validated.
 BLEND_PRIOR = BLENDS @ np.array([6.0, 3.0, 2.0, 0.0])
@@ -58,7 +59,9 @@ class ImputerCalibration(NamedTuple):
         factor = 1 + OPTIMISM / np.sqrt(max(observations, 1))
         return cls(np.tile(_mean_blend(BLEND_PRIOR), (*groups, 1)), np.full((*groups, Q50), factor))
 
-    def apply(self, settings: ImputerSettings, cells: Estimates, quantiles: Quantiles) -> Quantiles:
+    def apply(
+        self, settings: ImputerSettings, cells: CellEstimates, quantiles: Quantiles
+    ) -> Quantiles:
         """The calibrated quantiles. One that is next to a repeated value becomes that value."""
         quantiles, repeated = self._adjusted(settings, cells, quantiles), cells.repeated[:, None]
         is_near = abs(quantiles - repeated) < settings.snap * cells.scale[:, None]
@@ -67,7 +70,7 @@ class ImputerCalibration(NamedTuple):
     def fitted(
         self,
         settings: ImputerSettings,
-        cells: Estimates,
+        cells: CellEstimates,
         quantiles: Quantiles,
         truth: Float[np.ndarray, " cell"],
         counts: Float[np.ndarray, " cell"],
@@ -88,7 +91,7 @@ class ImputerCalibration(NamedTuple):
         return blended._replace(factors=self.factors * factors)
 
     def _adjusted(
-        self, settings: ImputerSettings, cells: Estimates, quantiles: Quantiles
+        self, settings: ImputerSettings, cells: CellEstimates, quantiles: Quantiles
     ) -> Quantiles:
         group = cells.variable, _range(settings, cells)
         median = cells.line + (self.blend[group] * _candidates(cells, quantiles)).sum(axis=1)
@@ -96,12 +99,12 @@ class ImputerCalibration(NamedTuple):
         return median[:, None] + conformal.stretch(offsets, self.factors[group])
 
 
-def _range(settings: ImputerSettings, cells: Estimates) -> Int[np.ndarray, " cell"]:
+def _range(settings: ImputerSettings, cells: CellEstimates) -> Int[np.ndarray, " cell"]:
     """Each cell's range of distances. Those with an observation on one side only have their own."""
     return 2 * np.searchsorted(settings.distance_edges, cells.distance) + ~cells.two_sided
 
 
-def _candidates(cells: Estimates, quantiles: Quantiles) -> Float[np.ndarray, "cell candidate"]:
+def _candidates(cells: CellEstimates, quantiles: Quantiles) -> Float[np.ndarray, "cell candidate"]:
     """Each candidate's distance from the line."""
     candidates = np.column_stack([quantiles[:, Q50], cells.base, cells.kriged, cells.line])
     return candidates - cells.line[:, None]
@@ -115,7 +118,7 @@ def _mean_blend(evidence: Float[np.ndarray, " blend"]) -> Float[np.ndarray, " ca
 
 def _fit_blend(
     groups: Groups,
-    cells: Estimates,
+    cells: CellEstimates,
     quantiles: Quantiles,
     truth: Float[np.ndarray, " cell"],
     counts: Float[np.ndarray, " cell"],

@@ -23,7 +23,7 @@ EM_ITERATIONS, MOST_EM_CELLS = 5, 1500
 JITTER: Final = 1e-6
 
 
-class Measurements(NamedTuple):
+class NoisyColumns(NamedTuple):
     """Columns as they are seen.
 
     A column `x` of variance `s` is measured as `r x + noise`, where `r` is `revealed` and the noise
@@ -37,7 +37,7 @@ class Measurements(NamedTuple):
 
 
 def _gains(
-    covariance: Float[np.ndarray, "*cell column column"], measured: Measurements, wanted: int
+    covariance: Float[np.ndarray, "*cell column column"], measured: NoisyColumns, wanted: int
 ) -> tuple[Float[np.ndarray, "cell seen wanted"], Float[np.ndarray, "cell seen wanted"]]:
     """Condition the first `wanted` columns on measurements of the last `seen` ones.
 
@@ -56,7 +56,7 @@ def _gains(
 
 def condition(
     covariances: Float[np.ndarray, "2 column column"],
-    partners: Measurements,
+    partners: NoisyColumns,
     farness: Float[np.ndarray, " cell"],
 ) -> tuple[Float[np.ndarray, "cell partner"], Float[np.ndarray, " cell"]]:
     """Each partner's part of the expected innovation, and the share of variance that is left."""
@@ -68,7 +68,7 @@ def condition(
 
 
 def fit_covariances(
-    measured: Measurements, farness: Float[np.ndarray, " cell"], rows: RowWeights
+    measured: NoisyColumns, farness: Float[np.ndarray, " cell"], rows: RowWeights
 ) -> Float[np.ndarray, "2 column column"]:
     """The covariances near to an observation and far from one."""
     share = rows.distinct_share
@@ -87,7 +87,7 @@ def fit_covariances(
 
 
 def fit_covariance(
-    measured: Measurements, distinct_share: float
+    measured: NoisyColumns, distinct_share: float
 ) -> Float[np.ndarray, "column column"]:
     """The covariance of all columns, by expectation maximisation."""
     count, size = measured.values.shape
@@ -105,7 +105,7 @@ def fit_covariance(
     return covariance
 
 
-def _shrinkage(measured: Measurements, rows: RowWeights) -> float:
+def _shrinkage(measured: NoisyColumns, rows: RowWeights) -> float:
     """How much of what the partners explain in each half of the cells holds in the other half.
 
     That is the slope of the innovations on their predictions, less what chance could have given.
@@ -115,7 +115,7 @@ def _shrinkage(measured: Measurements, rows: RowWeights) -> float:
         return 0.0
     for half in (first_half, ~first_half):
         covariance = fit_covariance(take(measured, ~half), rows.distinct_share)
-        partners = Measurements._make(field[half, 1:] for field in measured)
+        partners = NoisyColumns._make(field[half, 1:] for field in measured)
         gain, _ = _gains(covariance, partners, 1)
         predicted[half] = (gain[..., 0] * partners.values).sum(axis=1)
     agreement = predicted * measured.values[:, 0]

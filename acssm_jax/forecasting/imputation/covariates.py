@@ -34,7 +34,7 @@ FEWEST_SERIES, KNOTS = 8, 10
 FEWEST_TURNS = 1.5
 
 
-class Cells(NamedTuple):
+class CellTimes(NamedTuple):
     """Times at which to impute a variable. `row` is the series' first flat row at or after each."""
 
     series: Int[np.ndarray, " cell"]
@@ -248,7 +248,7 @@ class Regressors:
             held = np.diff(panel.time) * (np.diff(panel.owner) == 0)
             np.cumsum(self.known[:-1] * held[:, None], axis=0, out=self.integral[1:])
 
-    def at(self, cells: Cells) -> Float[np.ndarray, "cell regressor"]:
+    def at(self, cells: CellTimes) -> Float[np.ndarray, "cell regressor"]:
         """The regressors at cells of series that have a row."""
         waves = self.choice.harmonics(cells.calendar, self.settings.regression_harmonics)
         return np.hstack([*self._covariates(cells), waves, self.choice.ramps(cells.calendar)])
@@ -257,7 +257,7 @@ class Regressors:
         largest = self.settings.largest_covariate
         return self.choice.known.apply(known).clip(-largest, largest)
 
-    def _covariates(self, cells: Cells) -> list[Float[np.ndarray, "cell known"]]:
+    def _covariates(self, cells: CellTimes) -> list[Float[np.ndarray, "cell known"]]:
         """The known covariates as they stand, and their trailing means."""
         if not self.covariates:
             return []
@@ -267,7 +267,7 @@ class Regressors:
         means = [(integral - self._held(cells, cells.time - span)[1]) / span for span in spans]
         return [np.where(np.isnan(given), held, given), *means]
 
-    def _held(self, cells: Cells, time: Float[np.ndarray, " cell"]) -> tuple[np.ndarray, ...]:
+    def _held(self, cells: CellTimes, time: Float[np.ndarray, " cell"]) -> tuple[np.ndarray, ...]:
         """The covariates at some times, and their integrals. The first row's hold before it too."""
         following = self.panel.rows_through(cells.series, time)
         row = np.maximum(following - 1, self.panel.offsets[cells.series])

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.imputation.covariates import (
-    Cells,
+    CellTimes,
     ColumnChoice,
     Regressors,
     partner_column,
@@ -98,19 +98,19 @@ class FeatureReader:
         return self._indexed(variable)[1]
 
     def neighbourhoods(
-        self, variable: int, cells: Cells, truth: Float[np.ndarray, " cell"]
+        self, variable: int, cells: CellTimes, truth: Float[np.ndarray, " cell"]
     ) -> tuple[Points, Float[np.ndarray, "cell point"]]:
         """What `Variogram.fitted` learns from."""
         near = self._neighbourhood(variable, cells)
         own = _in_units((truth - near.gap.line)[:, None], near.unit)
         return near.points, np.hstack([near.values, own])
 
-    def features(self, variable: int, cells: Cells, variogram: Variogram) -> CellFeatures:
+    def features(self, variable: int, cells: CellTimes, variogram: Variogram) -> CellFeatures:
         """The features of at least one cell."""
         parts = (take(cells, part) for part in batches(len(cells.row), BATCH))
         return concatenate([self._features(variable, part, variogram) for part in parts])
 
-    def _features(self, variable: int, cells: Cells, variogram: Variogram) -> CellFeatures:
+    def _features(self, variable: int, cells: CellTimes, variogram: Variogram) -> CellFeatures:
         settings, near = self.settings, self._neighbourhood(variable, cells)
         gap, parts = near.gap, batches(len(near.unit), KRIGING_BATCH)
         kriged = concatenate([variogram.krige(take(near.points, i), near.values[i]) for i in parts])
@@ -154,7 +154,7 @@ class FeatureReader:
             description=np.column_stack(description),
         )
 
-    def _neighbourhood(self, variable: int, cells: Cells) -> _Neighbourhood:
+    def _neighbourhood(self, variable: int, cells: CellTimes) -> _Neighbourhood:
         seen, panel = self.observations(variable), self.panel
         rows, valid = find_neighbours(self.settings, tuple(self.choice.periods), seen, cells)
         gap = seen.gap(cells.series, seen.count_before(cells.row), cells.time)
@@ -180,7 +180,7 @@ class FeatureReader:
         return np.full(len(values), centre[variable]), np.full(len(values), spread[variable])
 
     def _partners(
-        self, variable: int, cells: Cells, near: _Neighbourhood
+        self, variable: int, cells: CellTimes, near: _Neighbourhood
     ) -> tuple[Float[np.ndarray, "cell point partner"], Float[np.ndarray, "cell point partner"]]:
         """The partners at the points, with lines through their gaps, and the doubt about them.
 
@@ -207,10 +207,10 @@ class FeatureReader:
         return np.moveaxis(values, 0, -1), np.moveaxis(doubt, 0, -1)
 
     def _regressors(
-        self, cells: Cells, near: _Neighbourhood
+        self, cells: CellTimes, near: _Neighbourhood
     ) -> Float[np.ndarray, "cell point regressor"]:
         rows, index = np.unique(near.rows, return_inverse=True)
-        table = self.regressors.at(concatenate([Cells.at_rows(self.panel, rows), cells]))
+        table = self.regressors.at(concatenate([CellTimes.at_rows(self.panel, rows), cells]))
         return table[np.column_stack([index, len(rows) + np.arange(len(index))])]
 
 

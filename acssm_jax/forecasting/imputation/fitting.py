@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from acssm_jax.forecasting.imputation import network
 from acssm_jax.forecasting.imputation.calibration import ImputerCalibration
-from acssm_jax.forecasting.imputation.covariates import Cells, ColumnChoice, choose_columns
+from acssm_jax.forecasting.imputation.covariates import CellTimes, ColumnChoice, choose_columns
 from acssm_jax.forecasting.imputation.features import FeatureReader
 from acssm_jax.forecasting.imputation.imputer import Imputer, nothing_scored, scored
 from acssm_jax.forecasting.imputation.kriging import Variogram
-from acssm_jax.forecasting.imputation.regression import Estimates, VariableModel
+from acssm_jax.forecasting.imputation.regression import CellEstimates, VariableModel
 from acssm_jax.forecasting.imputation.settings import ImputerSettings
 from acssm_jax.forecasting.imputation.training_set import (
     MASKED_SHARE,
@@ -195,17 +195,17 @@ def _fit_variogram(
     distinct = len(np.unique(masked.source[rows]))
     count = min(MOST_NEIGHBOURHOODS // len(masked.rows), NEIGHBOURHOODS_PER_VARIABLE, distinct // 3)
     some = rng.permutation(len(rows))[: max(count, FEWEST_NEIGHBOURHOODS)]
-    cells = Cells.at_rows(masked.shown, rows[some])
+    cells = CellTimes.at_rows(masked.shown, rows[some])
     points, values = reader.neighbourhoods(variable, cells, truth[some])
     return variogram.fitted(points, values, LAST_ITERATIONS if start else FIRST_ITERATIONS)
 
 
 def _fit_regressions(
     reader: FeatureReader, masked: MaskedCells, variable: int, variogram: Variogram
-) -> tuple[VariableModel, tuple[Estimates, Float[np.ndarray, " cell"]] | None]:
+) -> tuple[VariableModel, tuple[CellEstimates, Float[np.ndarray, " cell"]] | None]:
     """A variable's model, and for the network its estimates and their truth, if it has any."""
     rows = masked.rows[variable]
-    at = Cells.at_rows(masked.shown, rows)
+    at = CellTimes.at_rows(masked.shown, rows)
     cells = reader.features(variable, at, variogram) if len(rows) else None
     if cells is None or not cells.unit.any():
         return VariableModel.kriging_alone(variogram, reader.regressors), None

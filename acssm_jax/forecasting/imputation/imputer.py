@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 from acssm_jax.core.levels import LEVELS
 from acssm_jax.forecasting.imputation import network
 from acssm_jax.forecasting.imputation.calibration import ImputerCalibration
-from acssm_jax.forecasting.imputation.covariates import Cells, ColumnChoice, ScaledColumns
+from acssm_jax.forecasting.imputation.covariates import CellTimes, ColumnChoice, ScaledColumns
 from acssm_jax.forecasting.imputation.features import BATCH, FeatureReader
 from acssm_jax.forecasting.imputation.kriging import Variogram
-from acssm_jax.forecasting.imputation.regression import Estimates, Regression, VariableModel
+from acssm_jax.forecasting.imputation.regression import CellEstimates, Regression, VariableModel
 from acssm_jax.forecasting.imputation.settings import FORMAT_2, SETTINGS, ImputerSettings
 from acssm_jax.forecasting.imputation.training_set import (
     MASKED_SHARE,
@@ -95,7 +95,7 @@ class Imputer:
     ) -> None:
         """Write the answers for series that each have a row to their `places` in `result`."""
         row = panel.rows_before(queries.owner, queries.time)
-        cells = Cells(queries.owner, row, queries.time, queries.calendar, queries.known)
+        cells = CellTimes(queries.owner, row, queries.time, queries.calendar, queries.known)
         after = panel.rows_through(queries.owner, queries.time)
         result[places[after > row]] = panel.values[row[after > row], :, None]
         at_end = after == panel.offsets[cells.series + 1]
@@ -104,7 +104,7 @@ class Imputer:
             self._impute(*self._recent(panel, take(cells, at_end)), result, places[at_end])
         self._impute(panel, cells, result, places)
 
-    def _recent(self, panel: Panel, cells: Cells) -> tuple[Panel, Cells]:
+    def _recent(self, panel: Panel, cells: CellTimes) -> tuple[Panel, CellTimes]:
         """The last `memory` rows of the cells' series, and the cells as they lie in those."""
         series, owner = np.unique(cells.series, return_inverse=True)
         stops = panel.offsets[series + 1]
@@ -112,7 +112,7 @@ class Imputer:
         return recent, cells._replace(series=owner, row=recent.rows_before(owner, cells.time))
 
     def _impute(
-        self, panel: Panel, cells: Cells, result: np.ndarray, places: Int[np.ndarray, " cell"]
+        self, panel: Panel, cells: CellTimes, result: np.ndarray, places: Int[np.ndarray, " cell"]
     ) -> None:
         """Write the cells' answers to their `places` in `result`, where it has none yet."""
         reader = FeatureReader(self.settings, self.choice, panel)
@@ -124,20 +124,20 @@ class Imputer:
                 estimates = self._estimates(reader, variable, take(cells, wanted[part]))
                 result[places[wanted[part]], variable] = self._answer(estimates)
 
-    def _estimates(self, reader: FeatureReader, variable: int, cells: Cells) -> Estimates:
+    def _estimates(self, reader: FeatureReader, variable: int, cells: CellTimes) -> CellEstimates:
         model = self.models[variable]
         features = reader.features(variable, cells, model.variogram)
         return model.estimates(variable, len(self.models), features)
 
-    def _answer(self, estimates: Estimates) -> Float[np.ndarray, "cell level"]:
+    def _answer(self, estimates: CellEstimates) -> Float[np.ndarray, "cell level"]:
         quantiles = network.quantiles(self.settings, self.network, estimates)
         return self.calibration.apply(self.settings, estimates, quantiles)
 
-    def masked_estimates(self, masked: MaskedCells) -> Estimates:
+    def masked_estimates(self, masked: MaskedCells) -> CellEstimates:
         """The estimates of masked cells, of which there must be one, in order of variable."""
         reader = FeatureReader(self.settings, self.choice, masked.shown)
         parts = [
-            self._estimates(reader, variable, Cells.at_rows(masked.shown, rows))
+            self._estimates(reader, variable, CellTimes.at_rows(masked.shown, rows))
             for variable, rows in enumerate(masked.rows)
             if len(rows)
         ]
@@ -216,7 +216,7 @@ class Imputer:
 def scored(
     panel: Panel,
     masked: MaskedCells,
-    estimates: Estimates,
+    estimates: CellEstimates,
     quantiles: Float[np.ndarray, "cell level"],
 ) -> Scored:
     """The masked cells of `panel` with their answers.

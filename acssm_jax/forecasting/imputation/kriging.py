@@ -19,7 +19,7 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.forecasting.imputation.covariates import Cells
+from acssm_jax.forecasting.imputation.covariates import CellTimes
 from acssm_jax.forecasting.imputation.settings import ImputerSettings
 from acssm_jax.series.ragged import Observations
 
@@ -41,7 +41,7 @@ RESOLUTION = 0.01
 
 
 def find_neighbours(
-    settings: ImputerSettings, periods: tuple[float, ...], seen: Observations, cells: Cells
+    settings: ImputerSettings, periods: tuple[float, ...], seen: Observations, cells: CellTimes
 ) -> tuple[Int[np.ndarray, "cell neighbour"], Bool[np.ndarray, "cell neighbour"]]:
     """The flat rows of each cell's neighbours in order of time, and whether each is valid.
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from acssm_jax.core.levels import LEVELS
-from acssm_jax.forecasting.imputation.regression import Estimates, rounded
+from acssm_jax.forecasting.imputation.regression import CellEstimates, rounded
 from acssm_jax.forecasting.imputation.settings import ImputerSettings
 from acssm_jax.stats.metrics import pinball_loss
 from acssm_jax.stats.perceptron import AnyArray, Perceptron, Schedule
@@ -42,7 +42,7 @@ def _head(
 
 
 def quantiles(
-    settings: ImputerSettings, network: Perceptron | None, cells: Estimates
+    settings: ImputerSettings, network: Perceptron | None, cells: CellEstimates
 ) -> Float[np.ndarray, "cell level"]:
     """The quantiles in the user's units, before calibration."""
     scaled = np.array(settings.prior_quantiles)
@@ -51,7 +51,7 @@ def quantiles(
     return cells.base[:, None] + cells.scale[:, None] * scaled
 
 
-def loss_weights(cells: Estimates) -> Float[np.ndarray, " cell"]:
+def loss_weights(cells: CellEstimates) -> Float[np.ndarray, " cell"]:
     """The weight of each cell's error over its scale.
 
     Hard cells make up most of a variable's error, and easy ones teach more. This is in between.
@@ -74,7 +74,7 @@ def _loss(settings: ImputerSettings) -> Callable[[AnyArray, tuple], Float[AnyArr
 def trained(
     settings: ImputerSettings,
     network: Perceptron | None,
-    cells: Estimates,
+    cells: CellEstimates,
     truth: Float[np.ndarray, " cell"],
     schedule: Schedule,
     rng: np.random.Generator,

@@ -12,8 +12,8 @@ from typing import Final, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from acssm_jax.forecasting.imputation.cokriging import Measurements, condition, fit_covariances
-from acssm_jax.forecasting.imputation.covariates import Cells, Regressors
+from acssm_jax.forecasting.imputation.cokriging import NoisyColumns, condition, fit_covariances
+from acssm_jax.forecasting.imputation.covariates import CellTimes, Regressors
 from acssm_jax.forecasting.imputation.features import (
     BROAD,
     KRIGING,
@@ -53,7 +53,7 @@ class _Explained(NamedTuple):
         return self.regressors + self.partners.sum(axis=1) + self.products
 
 
-class Estimates(NamedTuple):
+class CellEstimates(NamedTuple):
     """Cells of any variables, with what the network reads.
 
     Attributes:
@@ -108,7 +108,7 @@ class VariableModel(NamedTuple):
     def kriging_alone(cls, variogram: Variogram, regressors: Regressors) -> Self:
         """The model of a variable of which no cell could be masked."""
         settings, partners = variogram.settings, regressors.choice.partners.shape[1]
-        count = regressors.at(Cells.at_rows(regressors.panel, np.arange(0))).shape[1]
+        count = regressors.at(CellTimes.at_rows(regressors.panel, np.arange(0))).shape[1]
         products = len(product_terms(settings, regressors.covariates, partners))
         nothing = Regression(
             np.zeros((count, 1 + partners)),
@@ -117,7 +117,7 @@ class VariableModel(NamedTuple):
         )
         return cls(variogram, np.zeros(SITUATIONS), (nothing,) * len(SMOOTHERS))
 
-    def estimates(self, variable: int, variables: int, cells: CellFeatures) -> Estimates:
+    def estimates(self, variable: int, variables: int, cells: CellFeatures) -> CellEstimates:
         """Apply the model to cells of its variable, which is one of so many."""
         settings = self.variogram.settings
         parts = [_explain(settings, self.regressions[each], cells, each) for each in SMOOTHERS]
@@ -140,7 +140,7 @@ class VariableModel(NamedTuple):
             cells.description,
             np.tile(_code(variable, variables, settings.code_size), (len(base), 1)),
         ]
-        return Estimates(
+        return CellEstimates(
             variable=np.full(len(base), variable),
             base=cells.line + cells.unit * base,
             scale=cells.unit * deviation,
@@ -214,7 +214,7 @@ def _explain(
     """Predict the error of one smoother."""
     expected = cells.regressors[:, smoother] @ regression.regressors
     surprise = cells.partners[:, smoother] - cells.revealed * expected[:, 1:]
-    measured = Measurements(surprise, cells.revealed, cells.blur[:, smoother])
+    measured = NoisyColumns(surprise, cells.revealed, cells.blur[:, smoother])
     by_partner, unexplained = condition(regression.covariances, measured, _farness(settings, cells))
     total = linear = expected[:, 0] + by_partner.sum(axis=1)
     for partners, coefficients in zip(settings.product_stages, regression.products, strict=True):
@@ -242,7 +242,7 @@ def _fit_regression(
             for column, share in zip(measured.T, revealed.T, strict=True)
         ]
     )
-    surprise = Measurements(measured - revealed * (regressors @ linear), revealed, blur)
+    surprise = NoisyColumns(measured - revealed * (regressors @ linear), revealed, blur)
     covariances = fit_covariances(surprise, _farness(settings, cells), rows)
 
     curved = np.zeros((len(settings.product_stages), 1 + cells.products.shape[-1]))

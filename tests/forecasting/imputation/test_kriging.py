@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from acssm_jax.forecasting.imputation import cokriging, kriging
-from acssm_jax.forecasting.imputation.covariates import Cells
+from acssm_jax.forecasting.imputation.covariates import CellTimes
 from acssm_jax.forecasting.imputation.kriging import Variogram
 from acssm_jax.forecasting.imputation.settings import ImputerSettings
 from acssm_jax.series.ragged import Observations
@@ -79,7 +79,7 @@ def test_conditioning_on_partners_is_that_of_a_dense_gaussian():
     prior = root @ root.T
     revealed, blur = np.array([1, 0, 0.6]), np.array([0.2, 0.3, 0])
     values = rng.normal(size=3)
-    partners = cokriging.Measurements(values[None], revealed[None], blur[None])
+    partners = cokriging.NoisyColumns(values[None], revealed[None], blur[None])
     parts, unexplained = cokriging.condition(np.array([prior, prior]), partners, np.ones(1))
 
     # The second partner is missing, and so is no measurement at all.
@@ -96,7 +96,7 @@ def test_a_covariance_is_recovered_from_columns_with_holes():
     truth = np.array([[1, 0.8, -1], [0.8, 1, -0.6], [-1, -0.6, 4]])
     revealed = np.column_stack([np.ones(1400), rng.random((1400, 2)) < 0.7])
     values = rng.multivariate_normal(np.zeros(3), truth, 1400) * revealed
-    found = cokriging.fit_covariance(cokriging.Measurements(values, revealed, 0 * revealed), 1.0)
+    found = cokriging.fit_covariance(cokriging.NoisyColumns(values, revealed, 0 * revealed), 1.0)
     np.testing.assert_allclose(found, truth, rtol=0.15)
 
 
@@ -104,7 +104,10 @@ def test_neighbours_stay_in_their_series_and_reach_over_an_outage_in_phase(make_
     time = np.arange(200.0)
     outage = np.where((time > 70) & (time < 130), np.nan, time)
     panel = make_panel([time] * 3, [time, outage, time])
-    seen, cells = Observations.of(panel, panel.values[:, 0]), Cells.at_rows(panel, np.array([300]))
+    seen, cells = (
+        Observations.of(panel, panel.values[:, 0]),
+        CellTimes.at_rows(panel, np.array([300])),
+    )
     rows, _ = kriging.find_neighbours(SETTINGS, (24.0,), seen, cells)
     assert (panel.owner[rows] == 1).all()
     assert {70, 130, 52, 28, 148, 172, 46, 154} <= set(panel.time[rows].ravel())
