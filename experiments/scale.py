@@ -81,7 +81,9 @@ def on_cluster(folder: Path, workers: int, memory: str) -> Record:
     start = time.perf_counter()
     with local_cluster(workers, memory) as client:
         record: Record = {"start": {"seconds": time.perf_counter() - start}}
-        sales, first = dd.read_parquet(folder / "sales"), client.run(os.getpid)
+        # By default Dask would take a month's file, of up to 31 million rows, as one partition.
+        sales = dd.read_parquet(folder / "sales", split_row_groups=True)
+        first = client.run(os.getpid)
 
         def fit() -> None:
             acssm_jax.fit(sales, id="shop", time="day", horizon=HORIZON, out=folder / "model")
@@ -93,6 +95,7 @@ def on_cluster(folder: Path, workers: int, memory: str) -> Record:
         if not (folder / "model").exists():
             with contextlib.redirect_stdout(sys.stderr):
                 record["fit"] = _measured(client, fit)
+            print(f"Fitted: {record['fit']}", file=sys.stderr)
         record["forecast"] = _measured(client, forecast)
         record["peak_gb"] = {
             "worker": max(peak for _, peak in client.run(_usage).values()),

@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
             "Each worker that took one part of the table died, probably for lack of memory. Give "
             "each more, as with fewer --workers. A series, or a text file, must fit in one worker."
         ) from None
-    except distributed.client.FutureCancelledError as error:
+    except (distributed.client.FutureCancelledError, distributed.scheduler.NoWorkerError) as error:
         raise ConnectionError(f"The cluster stopped before the work was done: {error}") from None
 
 

@@ -17,8 +17,14 @@ LOOPBACK = "127.0.0.1"
 # Unless told, no more workers are started than can have this many bytes each.
 WORKER_MEMORY = 2 * 10**9
 CONNECT_SECONDS = 15
-# With no dashboard, nobody reads what Dask would measure 50 to 100 times a second.
 _SETTINGS = {
+    # A worker that is silent on a busy or sleeping machine is not dead: its nanny would know.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.comm.timeouts.connect": "10 minutes",
+    "distributed.comm.timeouts.tcp": "10 minutes",
+    # If no worker comes back, fail rather than wait for ever.
+    "distributed.scheduler.no-workers-timeout": "10 minutes",
+    # With no dashboard, nobody reads what Dask would measure 50 to 100 times a second.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",

@@ -96,7 +96,7 @@ def open_partitioned(source: Any, columns: Columns, saved: Schema | None) -> Par
     origin = Origin(name, require_all(columns.id, list(empty), name, "id"), folder, is_text)
     marked = frame.map_partitions(
         _marked,
-        _Layout(name, origin.ids, empty),
+        _Expected(name, origin.ids, empty),
         meta=empty.assign(**{SERIES: np.uint64(0), PLACE: np.int64(0)}),
         enforce_metadata=False,
         clear_divisions=True,
@@ -105,7 +105,7 @@ def open_partitioned(source: Any, columns: Columns, saved: Schema | None) -> Par
 
 
 @dataclasses.dataclass(frozen=True)
-class _Layout:
+class _Expected:
     """What every partition of a table must agree with."""
 
     source: str
@@ -125,15 +125,15 @@ class _Layout:
                 )
 
 
-def _marked(rows: pd.DataFrame, layout: _Layout, partition_info: Any = None) -> pd.DataFrame:
+def _marked(rows: pd.DataFrame, expected: _Expected, partition_info: Any = None) -> pd.DataFrame:
     number = partition_info["number"]
-    rows = rows.rename(columns=str).reset_index(drop=True) if len(rows) else layout.empty
-    layout.check(rows, f"partition {number}")
+    rows = rows.rename(columns=str).reset_index(drop=True) if len(rows) else expected.empty
+    expected.check(rows, f"partition {number}")
     series = np.zeros(len(rows), np.uint64)
-    for name in layout.ids:
+    for name in expected.ids:
         series = pd.util.hash_array(series) ^ hash_ids(rows[name])
     places = number * ROWS_PER_PARTITION + np.arange(len(rows))
-    return rows[list(layout.empty)].assign(**{SERIES: series, PLACE: places})
+    return rows[list(expected.empty)].assign(**{SERIES: series, PLACE: places})
 
 
 def hash_ids(ids: pd.Series) -> UInt64[np.ndarray, " row"]:

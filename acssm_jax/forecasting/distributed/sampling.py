@@ -26,7 +26,8 @@ MOST_CELLS, MOST_SERIES = 30_000_000, 100_000
 MOST_AGGREGATED_SERIES = 5_000
 # For each column. It is more than the categories, classes or variables that a table may have.
 MOST_WITNESSES = 2_000
-MERGED_AT_ONCE = 8
+# Rows, and partitions. They bound the memory of the first pass.
+COUNTED_AT_ONCE, MERGED_AT_ONCE = 2_000_000, 8
 
 
 class Census(NamedTuple):
@@ -108,6 +109,9 @@ def _select(rows: pd.DataFrame, wanted: tuple[np.ndarray, np.ndarray] | None) ->
 
 
 def _count(rows: pd.DataFrame, columns: Columns) -> Census:
+    if len(rows) > COUNTED_AT_ONCE:
+        starts = range(0, len(rows), COUNTED_AT_ONCE)
+        return _merge(*(_count(rows.iloc[k : k + COUNTED_AT_ONCE], columns) for k in starts))
     cells = rows.drop(columns=[SERIES, PLACE])
     no_values = folded([*columns.id, *columns.time, *columns.set_aside, columns.variable or ""])
     values = np.zeros(len(rows), np.int64)
