@@ -142,6 +142,7 @@ def run(folder: Path, series: int, workers: int, memory: str, *, compare: bool) 
     record: Record = {"series": series, "rows": series * len(DAYS), "workers": workers}
     record["cluster"] = on_cluster(folder, workers, memory)
     if compare:
+        print(f"On the cluster: {record['cluster']}", file=sys.stderr)
         record["one_process"] = _in_new_process(in_one_process, folder)
         alone, together = (record[way]["forecast"]["seconds"] for way in ("one_process", "cluster"))
         record["speed_up"] = alone / together

@@ -62,7 +62,8 @@ def _open(source: Source, columns: Columns, saved: Schema | None, report: Report
 
 def _read_stream(source: Any, wanted: list[str]) -> Sheet:
     kind = type(source).__name__
-    cure = " Call its collect() first." if hasattr(type(source), "collect") else ""
+    lazy = [method for method in ("collect", "compute") if hasattr(type(source), method)]
+    cure = f" Call its {lazy[0]}() first." if lazy else ""
     try:
         if isinstance(source, ArrowStream):
             table = pa.RecordBatchReader.from_stream(source).read_all()
