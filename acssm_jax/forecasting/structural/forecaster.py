@@ -41,6 +41,11 @@ class Specification(NamedTuple):
     events: EventCoder | None = None
     lags: PastLags | None = None
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether there is any covariate, date or lag that might have an effect."""
+        return len(self.covariates.rest) > 0 or self.events is not None or self.lags is not None
+
     def histories(self, panel: Panel, absorbed: Absorbed | None = None) -> Histories:
         """Prepare a panel for forecasts."""
         start = None if absorbed is None else SignalState(absorbed.held, absorbed.smoothed)
@@ -174,7 +179,7 @@ class Forecaster(NamedTuple):
         guesses = naive_forecasts(layout, histories, variable, cases)
         guesses = np.column_stack([guesses, np.full(len(guesses), layout.usual(variable))])
         naive = (guesses - members.centre[:, None]) / members.scale[:, None]
-        has_effects = self.ensemble.filters.effects.gains > 0
+        has_effects = self.spec.has_effects
         read = features(layout, histories, variable, cases, members, has_effects=has_effects)
         start = network.uncorrected(members.skew, settings)
         if self.prior is not None:
