@@ -77,17 +77,19 @@ class Extent(NamedTuple):
     def running(self, owner: Int[np.ndarray, " value"], time: ByValue, value: ByValue) -> Self:
         """From each series' extent, its extent after each of its further values, in time order."""
         before = self.take(owner)
-        start = np.fmin(before.start, time[np.searchsorted(owner, owner)])
+        first = np.searchsorted(owner, owner)
+        start = np.fmin(before.start, time[first])
         positive, t = value > 0, time - start
         y = np.log(np.where(positive, value, 1))
         terms = positive[:, None] * np.column_stack([positive, t, y, t * t, t * y, y * y])
-        values = pd.Series(value, dtype=float).groupby(owner)
+        both_signs = pd.DataFrame(np.column_stack([value, -value]), dtype=float)
+        high, minus_low = both_signs.groupby(owner).cummax().to_numpy().T
         return type(self)(
-            before.size + values.cumcount().to_numpy() + 1,
+            before.size + np.arange(len(owner)) - first + 1,
             start,
             time,
-            np.fmin(before.low, values.cummin().to_numpy()),
-            np.fmax(before.high, values.cummax().to_numpy()),
+            np.fmin(before.low, -minus_low),
+            np.fmax(before.high, high),
             before.sums + pd.DataFrame(terms).groupby(owner).cumsum().to_numpy(),
         )
 

@@ -6,10 +6,12 @@ function.
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Final, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
+
+from acssm_jax.series.records import batches
 
 # A NumPy or a JAX array. `array.__array_namespace__()` is the module that goes with it.
 AnyArray = Any
@@ -19,6 +21,8 @@ Features = Float[np.ndarray, "example feature"]
 FEATURE_LIMIT = 6.0
 # A feature that varies less than this is constant but for rounding.
 LEAST_SPREAD = 1e-4
+# So many rows' activations stay in a core's cache.
+ROWS_AT_ONCE: Final = 256
 
 
 def forward(
@@ -55,11 +59,16 @@ class Perceptron(NamedTuple):
 
     def __call__(self, features: Features) -> Float[np.ndarray, "example output"]:
         """The outputs, in float64, so that they do not depend on the other rows' rounding."""
-        return forward(self.layers, self.standardised(features).astype(float))
+        layers = [layer.astype(float) for layer in self.layers]
+        outputs = np.empty((len(features), layers[-1].shape[1]))
+        for rows in batches(len(features), ROWS_AT_ONCE):
+            outputs[rows] = forward(layers, self.standardised(features[rows]).astype(float))
+        return outputs
 
     def standardised(self, features: Float[np.ndarray, "*example feature"]) -> np.ndarray:
         """The features as the first layer reads them."""
-        scaled = (features.astype(np.float32, copy=False) - self.centre) / self.spread
+        scaled = features.astype(np.float32, copy=False) - self.centre
+        scaled /= self.spread
         return scaled.clip(-self.limit, self.limit, out=scaled)
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:

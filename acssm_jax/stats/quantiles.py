@@ -25,7 +25,7 @@ Q95: Final = int(np.argmin(abs(LEVELS - 0.95)))
 # Moments are sums over these normal scores.
 NODES: Final = np.linspace(-4.5, 4.5, 181)
 NODE_WEIGHTS: Final = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
-CELLS_AT_ONCE: Final = 10_000
+CELLS_AT_ONCE: Final = 500
 # Rounding hardly moves the moments of a count whose 1% and 99% quantiles are this far apart.
 WIDE_COUNT: Final = 50
 
@@ -107,7 +107,9 @@ class Marginals(NamedTuple):
 
     def at_scores(self, scores: Float[np.ndarray, "#cell n"]) -> Float[np.ndarray, "cell n"]:
         """The values at some normal scores."""
-        values = interpolate(self.quantiles, scores, self.knots)
+        return self._constrained(interpolate(self.quantiles, scores, self.knots))
+
+    def _constrained(self, values: Float[np.ndarray, "cell n"]) -> Float[np.ndarray, "cell n"]:
         values = values.clip(self.low[:, None], self.high[:, None])
         values[self.integer] = np.round(values[self.integer])
         for variable in np.unique(self.listed[self.listed >= 0]):
@@ -134,7 +136,8 @@ class Marginals(NamedTuple):
         cells = np.flatnonzero((shaped | (self.integer & (width < WIDE_COUNT))) & (width > 0))
         for start in range(0, len(cells), CELLS_AT_ONCE):
             some = cells[start : start + CELLS_AT_ONCE]
-            mean[some], variance[some] = moments_at_nodes(self.take(some).at_scores(NODES[None]))
+            values = self.take(some)._constrained(median[some, None] + centred[some] @ linear)
+            mean[some], variance[some] = moments_at_nodes(values)
         return mean, np.sqrt(variance)
 
 

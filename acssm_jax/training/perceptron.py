@@ -4,6 +4,7 @@ Importing this loads JAX, so the table models import it only when they train.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -45,14 +46,15 @@ def train(
     progress = np.linspace(0, 1, rounds * STEPS_AT_ONCE + 2, dtype=np.float32)[1:-1]
     rates = schedule.learning_rate * np.minimum(progress / WARM_UP_SHARE, 1 - progress)
     layers = network.layers
+    features, targets = jax.tree.map(np.ascontiguousarray, (features, targets))
     # AdamW starts from zeros. NumPy makes them without compiling one function for each shape.
     shapes = jax.eval_shape(_optimiser(0.0, 0.0).init, layers)
     state = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes)
     for round_rates in rates.reshape(rounds, STEPS_AT_ONCE):
         rows = rng.integers(len(features), size=(STEPS_AT_ONCE, schedule.batch_size))
-        inputs = network.standardised(features[rows])
+        inputs = network.standardised(features.take(rows, axis=0))
         if schedule.dropout:
-            inputs *= rng.random(inputs.shape, np.float32) >= schedule.dropout
+            inputs *= _kept(inputs.shape, schedule.dropout, rng)
             inputs /= 1 - schedule.dropout
         batches = (round_rates, inputs, _rows_of(targets, rows))
         # Waiting for the round before keeps the batches from piling up in memory.
@@ -61,8 +63,15 @@ def train(
     return network._replace(layers=tuple(np.asarray(layer) for layer in layers))
 
 
+def _kept(shape: tuple[int, ...], dropout: float, rng: np.random.Generator) -> np.ndarray:
+    """The features that dropout spares. Each takes 16 raw bits, which cost less than a float."""
+    size = math.prod(shape)
+    draws = rng.bit_generator.random_raw(size // 4 + 1).view(np.uint16)[:size]
+    return draws.reshape(shape) >= round(dropout * 2**16)
+
+
 def _rows_of(targets: Any, rows: np.ndarray) -> Any:
-    return jax.tree.map(lambda field: field[rows].astype(np.float32), targets)
+    return jax.tree.map(lambda field: field.take(rows, axis=0).astype(np.float32), targets)
 
 
 def _optimiser(rate: Any, weight_decay: Any) -> optax.GradientTransformation:

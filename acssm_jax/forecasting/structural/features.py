@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from acssm_jax.forecasting.structural.ensemble import MemberForecasts
-from acssm_jax.forecasting.structural.histories import Cases, Histories
+from acssm_jax.forecasting.structural.histories import Cases, Histories, look_up
 from acssm_jax.forecasting.structural.lookback import Block, Lookback, row_means
 from acssm_jax.forecasting.structural.prior import SPANS
 from acssm_jax.forecasting.structural.scales import VIEWS, Scales
@@ -131,8 +131,7 @@ def features(
     ]
     for period in layout.lag_periods:
         blocks += _seasonal(layout, histories, cases, window, period, members)
-    for other in layout.others:
-        blocks += _other(layout, other, layout.lookback(histories, other, cases))
+    blocks += _others(layout, histories, cases)
     return np.nan_to_num(
         np.column_stack([block.astype(np.float32) for block in blocks]), copy=False
     )
@@ -274,15 +273,30 @@ def _effects(members: MemberForecasts) -> list[np.ndarray]:
     return [np.arcsinh(np.column_stack([effect, before, effect - before]))]
 
 
-def _other(layout: FeatureLayout, variable: int, window: Lookback) -> list[np.ndarray]:
-    """Where another variable stands, and how it has moved, in units of its usual change."""
-    values = window.values(window.latest(layout.settings.mean_spans[1] + 1))
+def _others(layout: FeatureLayout, histories: Histories, cases: Cases) -> list[np.ndarray]:
+    """Where the other variables stand, and how they have moved, in units of their usual changes."""
+    if not len(layout.others):
+        return []
+    # These depend on the origin alone, which many cases share.
+    starts = histories.window_start(cases, layout.window)
+    origins, origin = np.unique(starts + 1j * cases.stop, return_inverse=True)
+    bounds, back = np.array([origins.real, origins.imag], int), layout.settings.mean_spans[1] + 1
+    latest = []
+    for variable in layout.others:
+        observed = histories.observations[variable]
+        start, stop = observed.count_before(bounds)[..., None]
+        index = stop - 1 - np.arange(back)
+        latest.append(look_up(observed.values, np.where(index >= start, index, -1)))
+    values = np.concatenate(latest)
     usual = row_means(abs(np.diff(values, axis=1)))
     moves = values[:, :1] - np.column_stack([row_means(values[:, 1:4]), row_means(values[:, 1:])])
-    moves = moves / np.where(usual > 0, usual, np.nan)[:, None]
-    blocks = [
-        np.arcsinh(moves if len(layout.others) <= layout.settings.few_others else moves[:, 1])
-    ]
-    if np.isfinite(layout.spread[variable]):
-        blocks.append(layout.level(variable, values[:, 0]))
-    return blocks
+    moves = np.arcsinh(moves / np.where(usual > 0, usual, np.nan)[:, None])
+    moves = moves if len(layout.others) <= layout.settings.few_others else moves[:, 1]
+    blocks = []
+    for variable, own, moved in zip(
+        layout.others, latest, np.split(moves, len(latest)), strict=True
+    ):
+        blocks.append(moved)
+        if np.isfinite(layout.spread[variable]):
+            blocks.append(layout.level(variable, own[:, 0]))
+    return [np.column_stack(blocks).astype(np.float32)[origin]]
