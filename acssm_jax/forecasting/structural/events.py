@@ -23,6 +23,8 @@ EVENT_SHARE = 0.2
 # A row is compared with those at the same phase of this many seasons on either side.
 NEARBY_SEASONS, LONGEST_SEASON = 4, 31
 ROUNDS = 4
+# An ordinary day's error is within this many standard deviations.
+USUAL = 3.0
 # The effects are fitted to at most this many of a variable's values, and each to this many days.
 MOST_VALUES, FEWEST_DAYS = 400_000, 2
 # The spread of all days counts as this many of a code's own.
@@ -30,7 +32,7 @@ POOLED_SPREAD = 5.0
 # The sizes that an effect may have, in standard errors of one day. The first is none at all.
 SIZES = np.array([0.0, 1.0, 3.0, 10.0, 30.0])
 # Before any evidence, this many more codes are counted as having no effect.
-SCEPTICISM = 3.0
+SCEPTICISM = 10.0
 MIXTURE_STEPS = 30
 LONGEST_MONTH: Final = 31
 # A row is at a time if it is off by less than this many steps.
@@ -163,7 +165,7 @@ class Events:
         rows, values = observed.rows[used], values[used]
         day = self.day[rows] - self.day[rows].min()
         groups = [_Days.of(factor.code[rows], day) for factor in self.factors]
-        every_day = _Days.of(0 * day, day)
+        every_day = _Days.of(day, 0 * day)
         effects = self.split(np.zeros(self.size))
         terms = np.zeros((len(groups), len(values)))
         for _ in range(ROUNDS):
@@ -172,8 +174,10 @@ class Events:
             if np.isnan(residual).all():
                 return np.zeros(self.size), errors
             _, means = every_day.means(residual)
-            residual -= np.median(means)
-            spread = _spread(means - np.median(means), values)
+            middle = np.median(means)
+            spread = _spread(means - middle, values)
+            # Effects are means, which skewed errors lift above the median on any day.
+            residual -= middle + (means - middle).clip(-USUAL * spread, USUAL * spread).mean()
             for index, (factor, days) in enumerate(zip(self.factors, groups, strict=True)):
                 residual += terms[index]
                 effects[index][:-1] = _factor_effects(factor, *days.means(residual), spread)
@@ -215,9 +219,11 @@ class _Days(NamedTuple):
 
     @classmethod
     def of(cls, code: Codes, day: Int[np.ndarray, " row"]) -> Self:
-        days = day.max() + 1
+        """Days in a row with one code are one group, since an event that lasts is one event."""
+        days = day.max() + 2
         keys, group = np.unique(code * days + day, return_inverse=True)
-        return cls(keys // days, group)
+        starts = np.diff(keys, prepend=keys[0] - 2) > 1
+        return cls(keys[starts] // days, (np.cumsum(starts) - 1)[group])
 
     def means(self, values: Float[np.ndarray, " row"]) -> tuple[np.ndarray, np.ndarray]:
         """The code and the mean of each group that has both."""
