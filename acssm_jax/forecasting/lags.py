@@ -73,10 +73,10 @@ class PastLags(NamedTuple):
         ones, error = np.ones(len(knee), int), np.zeros((len(knee), 2, len(LEADS)))
         spread = np.where(spread > 0, spread, np.inf)
         found = cls(column, steps, knee, centre, spread, ones, ones.copy(), 0 * ones, error)
-        forms = found.read(panel, past).forms
+        read = found.read(panel, past).forms
         for index in np.unique(column):
             choices = list(itertools.product([1, *whole[:2]], WINDOWS, DRIFT_STEPS))
-            errors = [_forecast_errors(panel, forms[:, index], *choice) for choice in choices]
+            errors = [_forecast_errors(panel, read[:, index], *choice) for choice in choices]
             best = int(np.argmin([each[1].sum() for each in errors]))
             found.period[index], found.window[index], found.drift[index] = choices[best]
             found.error[index] = errors[best]
@@ -145,7 +145,7 @@ class PastValues:
             [np.interp(lead - steps, LEADS, form) for form in self.lags.error[column]]
             for column, steps in zip(self.lags.column, self.lags.steps, strict=True)
         ]
-        return np.moveaxis(errors, 2, 0)
+        return np.moveaxis(np.array(errors), 2, 0)
 
 
 class _PlainForecast(NamedTuple):

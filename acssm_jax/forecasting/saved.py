@@ -37,8 +37,9 @@ class Part(Generic[T]):
 
     def __init__(self, kind: type[T], prefix: str, /, **keys: "str | Part") -> None:
         self._kind: Any = kind
-        if set(keys) != set(self._kind._fields):
-            raise TypeError(f"Give each field of {kind.__name__} a key: {self._kind._fields}.")
+        fields = getattr(kind, "_fields", ())
+        if set(keys) != set(fields):
+            raise TypeError(f"Give each field of {kind.__name__} a key: {fields}.")
         self._keys = {
             field: key if isinstance(key, Part) else f"{prefix}/{key}".removeprefix("/")
             for field, key in keys.items()
@@ -46,7 +47,7 @@ class Part(Generic[T]):
 
     def to_arrays(self, value: T) -> Arrays:
         """Each field: an array, a number, a tuple of numbers, or a part. None is left out."""
-        arrays = {}
+        arrays: Arrays = {}
         for field, key in self._keys.items():
             if (own := getattr(value, field)) is not None:
                 arrays |= key.to_arrays(own) if isinstance(key, Part) else {key: np.asarray(own)}

@@ -37,9 +37,14 @@ def retuned_code(loader, name, as_written=SourceFileLoader.get_code):
     if not name.startswith(TUNED):
         return as_written(loader, name)
     module = ast.parse(loader.get_source(name))
-    for node in (node for value in tunable(module) if value for node in ast.walk(value)):
-        if isinstance(node, ast.Constant) and type(node.value) in (int, float):
-            node.value = 2 * node.value + 1 if type(node.value) is int else 0.6 * node.value
+    nodes = [node for value in tunable(module) if value for node in ast.walk(value)]
+    # A larger exponent could ask for more memory than there is. Its base changes.
+    exponents = [node.right for node in nodes if isinstance(getattr(node, "op", None), ast.Pow)]
+    for node in nodes:
+        is_number = isinstance(node, ast.Constant) and type(node.value) in (int, float)
+        if is_number and node not in exponents:
+            value = node.value
+            node.value = value + 1 + value // 4 if type(value) is int else 0.6 * value
             changed.append(name)
     return compile(module, loader.path, "exec")
 

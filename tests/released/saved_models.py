@@ -80,6 +80,23 @@ def rivers():
     return shops().groupby("id").head(30)[["id", "time", "sold", "waste"]]
 
 
+def cafes():
+    """What format 3 added: holidays, paydays, the eves of events, and a covariate that leads."""
+    rng = np.random.RandomState(3)
+    cafe, day = np.divmod(np.arange(2 * 430), 430)
+    time = pd.DatetimeIndex(pd.Timestamp("2023-01-02") + pd.to_timedelta(day, "D"))
+    match = np.where(rng.rand(len(day)) < 0.05, rng.choice(["home", "away"], len(day)), "none")
+    booked = (20 * np.exp(0.3 * rng.randn(len(day)))).round()
+    is_shut = time.strftime("%m-%d").isin(["01-01", "05-01", "10-03", "12-25", "12-26"])
+    boost = 0.5 * (time.day == 1) + 0.4 * np.roll(match != "none", -1) + 0.3 * (day % 7 == 5)
+    guests = (
+        (1 + 3 * cafe) * np.roll(booked, 3) * np.exp(boost - is_shut + 0.05 * rng.randn(len(day)))
+    )
+    columns = {"guests": np.where(rng.rand(len(day)) < 0.03, np.nan, guests.round(1))}
+    columns |= {"match": match, "booked": booked, "seats": 20 + 20 * cafe}
+    return pd.DataFrame({"id": [f"c{k}" for k in cafe], "time": time, **columns})
+
+
 # Each sample's table, and the keywords of its fit.
 SAMPLES = {
     "shops": (
@@ -88,9 +105,11 @@ SAMPLES = {
     ),
     "trial": (trial, {"known": ["dose"], "static": ["age"], "outcome": "stay"}),
     "meter": (meter, {"known": ["tariff"], "time_zone": "Europe/Berlin"}),
+    "cafes": (cafes, {"known": ["match"], "past": "booked", "static": "seats", "holidays": "DE"}),
     "exact": (rivers, {"model": "exact", "epochs": 5}),
     "amortized": (rivers, {"model": "amortized", "epochs": 5}),
 }
+FORMAT_2 = ["shops", "trial", "meter", "exact", "amortized"]
 
 
 def split(name):
@@ -132,6 +151,11 @@ def answers(name, folder):
         if "outcome" in SAMPLES[name][1]:
             levels = {"quantiles": LEVELS} if name == "trial" else {}
             found["outcome"] = model.outcome(history, **levels)
+        if name == "cafes":
+            found["new"] = model.predict(history.assign(guests=np.nan), later, quantiles=LEVELS)
+            found["components"] = model.components(
+                history, "6d", future=cafes()[["id", "time", "match"]]
+            )
         if name != "amortized":
             live = model.stream(folder / f"{name}.stream")
             live.update(following)

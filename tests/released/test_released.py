@@ -92,7 +92,7 @@ def test_a_saved_model_gives_its_old_forecast(release, kind, tmp_path):
     assert_kept(release, kind, program.saved_model(folder))
 
 
-@pytest.mark.parametrize("name", saved_models.SAMPLES)
+@pytest.mark.parametrize("name", saved_models.FORMAT_2)
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_format_2_model_and_its_stream_answer_as_they_did(name, saved_again, tmp_path):
     folder = shutil.copytree(HERE / "4f95f43", tmp_path / "samples")
@@ -101,13 +101,13 @@ def test_a_format_2_model_and_its_stream_answer_as_they_did(name, saved_again, t
     assert_kept(folder, name, saved_models.answers(name, folder))
 
 
-@pytest.mark.parametrize("saved_again", [False, True])
-def test_no_tunable_default_moves_a_saved_models_answers(saved_again, tmp_path):
+def test_no_tunable_default_moves_a_saved_models_answers(tmp_path):
     folder = shutil.copytree(HERE / "4f95f43", tmp_path / "samples")
-    for name in saved_models.SAMPLES if saved_again else ():
-        acssm_jax.load(folder / name).save(folder / name)
+    saved_models.save("cafes", folder)
     command = [sys.executable, HERE / "retuned.py", folder, *saved_models.SAMPLES]
-    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    found = json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=600).stdout
+    )
     assert found["changed"] > 200
     for name in saved_models.SAMPLES:
         expected = saved_models.answers(name, folder)

@@ -95,11 +95,9 @@ def _calendar_terms(model: StructuralModel) -> list[str]:
     coder, effects = model.forecaster.spec.events, model.forecaster.ensemble.filters.effects
     if coder is None:
         return []
-    none = np.zeros(0)
-    known = np.zeros((0, len(coder.covariate)))
-    return effects.event_components(
-        Events(coder, Panel(np.zeros(1, int), *[none] * 3, known, none))
-    )
+    none, known = np.zeros(0), np.zeros((0, len(coder.covariate)))
+    no_rows = Panel(np.zeros(1, int), none, none, values=none, known=known, static=none)
+    return effects.event_components(Events(coder, no_rows))
 
 
 def _strongest_lags(model: StructuralModel) -> dict[str, int]:

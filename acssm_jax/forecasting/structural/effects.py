@@ -213,7 +213,7 @@ class Effects(NamedTuple):
         """Which of `CALENDAR_TERMS` have an effect on some variable."""
         if self.events is None or events is None:
             return []
-        found = zip(events.factors, events.split(self.events.any(axis=(0, 1))), strict=True)
+        found = zip(events.factors, events.split(abs(self.events).sum(axis=(0, 1))), strict=True)
         return [f.component for f, part in found if isinstance(f.component, str) and part.any()]
 
     @property

@@ -25,7 +25,8 @@ NEARBY_SEASONS, LONGEST_SEASON = 4, 31
 ROUNDS = 4
 # An ordinary day's error is within this many standard deviations.
 USUAL = 3.0
-# The effects are fitted to at most this many of a variable's values, and each to this many days.
+# The effects are fitted to at most this many of a variable's values. Each needs this many days,
+# but for an event's own day, where one is enough.
 MOST_VALUES, FEWEST_DAYS = 400_000, 2
 # The spread of all days counts as this many of a code's own.
 POOLED_SPREAD = 5.0
@@ -263,11 +264,16 @@ def _factor_effects(
         return _shrunk_means(code, means - usual, factor.size, spread)
     by_offset = _shrunk_means(code % factor.offsets, means, factor.offsets, spread)
     shared = np.tile(by_offset, factor.size // factor.offsets)
-    return shared + _shrunk_means(code, means - shared[code], factor.size, spread)
+    fewest = np.where(np.arange(factor.size) % factor.offsets, FEWEST_DAYS, 1)
+    return shared + _shrunk_means(code, means - shared[code], factor.size, spread, fewest)
 
 
 def _shrunk_means(
-    code: Codes, values: Float[np.ndarray, " day"], size: int, spread: float
+    code: Codes,
+    values: Float[np.ndarray, " day"],
+    size: int,
+    spread: float,
+    fewest: np.ndarray | int = FEWEST_DAYS,
 ) -> Float[np.ndarray, " code"]:
     """Each code's mean, shrunk by empirical Bayes, and zero where it more likely has no effect.
 
@@ -275,7 +281,7 @@ def _shrunk_means(
     Student's distribution, so that a few days of luck make no effect.
     """
     effects, counts = np.zeros(size), np.bincount(code, minlength=size)
-    if not (seen := counts >= FEWEST_DAYS).any():
+    if not (seen := counts >= fewest).any():
         return effects
     means = np.bincount(code, values, size) / np.maximum(counts, 1)
     squares = np.bincount(code, (values - means[code]) ** 2, size)[seen, None]

@@ -245,7 +245,7 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
 
 def _stacked(parts: list[T]) -> T:
     """Named tuples of arrays as one, with a new first axis."""
-    return parts[0]._make(np.array(field) for field in zip(*parts, strict=True))
+    return type(parts[0])(*(np.array(field) for field in zip(*parts, strict=True)))
 
 
 def _without_first(

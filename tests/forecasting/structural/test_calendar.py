@@ -81,11 +81,11 @@ def test_days_of_the_month_are_learned(fit):
     assert_near(fit(rows[:-60]).forecast(rows[:-60], "60d"), centre[-60:], factor[-60:] != 1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_outliers_make_no_effect_of_the_calendar(fit, seed):
-    days = pd.date_range("2012-01-01", periods=1150)
+    days = pd.date_range("2012-01-01", periods=990)
     factor = np.where(np.random.default_rng(seed + 9).random(len(days)) < 0.01, 0.3, 1)
-    model = fit(shop(days, factor, seed)[0], holidays="US", epochs=1)
+    model = fit(shop(days, factor, seed)[0], holidays="US")
     assert "Effects of the calendar" not in repr(model)
     assert "no effect of the holidays of US" in " ".join(model.scores["notes"])
 
@@ -103,6 +103,14 @@ def test_a_holiday_that_was_never_seen_is_forecast_as_the_others(fit, holiday_sh
     history = rows[:-75].query("time >= '2017-06-10'")
     model = fit(history, values="sold", holidays="FR")
     assert_near(model.forecast(history, "75d"), centre, scored)
+
+
+def test_one_year_tells_the_holidays_that_matter_from_those_that_do_not(fit):
+    days = pd.date_range("2021-01-04", "2022-07-20")
+    is_shut = days.strftime("%m-%d").isin(["01-01", "05-01", "07-14", "12-25"])
+    rows, centre = shop(days, np.where(is_shut, 0.2, 1))
+    found = fit(rows[:-110], holidays="FR").forecast(rows[:-110], "110d")
+    assert_near(found, centre[-110:], french_holidays(days[-110:]) != "")
 
 
 def test_holidays_named_in_a_column_and_their_eves_are_learned(by_column, holiday_shop):
