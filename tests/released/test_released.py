@@ -43,8 +43,8 @@ def broken(old, new, where="", tolerance=1e-3):
         for index, pair in enumerate(zip(old, new, strict=True)):
             yield from broken(*pair, f"{where}/{index}", tolerance)
     elif old is not None:
-        near = pytest.approx(old, rel=tolerance, abs=tolerance / 10)
-        if new != (near if isinstance(old, float) else old):
+        is_number = isinstance(old, float)
+        if new != (pytest.approx(old, rel=tolerance, abs=tolerance / 10) if is_number else old):
             yield f"{where} was {old!r}, and is {new!r}"
 
 
