@@ -210,7 +210,8 @@ def read_runs(paths: Sequence[Path] = ()) -> list[Metrics]:
 
 def _is_sweep(runs: list[Metrics]) -> bool:
     """Whether the tables of published figures would leave a run out, or mix different settings."""
-    published = {(row.dataset, row.task) for row in (*TASKS, *BENCHMARK_SCORES)}
+    rows: list[Task | BenchmarkScore] = [*TASKS, *BENCHMARK_SCORES]
+    published = {(row.dataset, row.task) for row in rows}
     return any(
         run["scored_part"] != "test"
         or (run["dataset"], run["task"]) not in published
