@@ -90,17 +90,16 @@ class Stack(NamedTuple):
         precision = np.repeat([WEIGHT_PRIOR, OFFSET_PRIOR], [count, outputs])
         departures, shares = members - base, _knot_shares(KNOTS, progress)
 
-        def unpacked(table: np.ndarray) -> Self:
-            return cls(KNOTS, base, table[:, :count], table[:, count:])
-
         def objective(table: np.ndarray) -> tuple[float, np.ndarray]:
-            prediction = unpacked(table)._blend(departures, shares)
+            stack = cls(KNOTS, base, table[:, :count], table[:, count:])
+            prediction = stack._blend(departures, shares)
             error = weights[:, None] * (expected(prediction) - target)
             gradient = shares.T @ np.hstack([np.einsum("eo,emo->em", error, departures), error])
             penalty, pull = _prior(table - start, precision, CHANGE_PRIOR)
             return weights @ losses(prediction, target) + penalty, gradient + pull
 
-        return unpacked(minimise(objective, start, np.where(start > 0, 0, -np.inf), ITERATIONS))
+        table = minimise(objective, start, np.where(start > 0, 0, -np.inf), ITERATIONS)
+        return cls(KNOTS, base, table[:, :count], table[:, count:])
 
 
 class ErrorQuantiles(NamedTuple):
