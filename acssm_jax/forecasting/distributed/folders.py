@@ -6,7 +6,7 @@ import os
 import urllib.parse
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask
 import dask.dataframe as dd
@@ -66,7 +66,7 @@ class Folder:
         keys = self._keys_in_path(file)
         sheet = open_source(self.path / file, self.columns, self.saved, report)
         names = [*sheet.names, *keys]
-        roles = {
+        roles: dict[str, Any] = {
             role: require_all(getattr(self.columns, role), names, sheet.source, role)
             for role in ("time", "id")
         }
@@ -160,7 +160,9 @@ def check_same_columns(
 
 def _list_files(name: str, path: Path) -> tuple[list[str], list[str]]:
     """The Parquet files and the text files, of which a folder may hold only one kind."""
-    parquet, text, others = [], [], []
+    parquet: list[str] = []
+    text: list[str] = []
+    others: list[str] = []
     for parent, folders, files in os.walk(path, onerror=_raise, followlinks=True):
         # Writers mark what is no data, or not yet, with these: _SUCCESS, _temporary, .part-0.crc.
         folders[:] = [each for each in folders if not each.startswith((".", "_"))]

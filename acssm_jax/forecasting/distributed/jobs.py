@@ -51,8 +51,9 @@ class Job:
                     tell(history.report.notes())
                     return None
                 # The plan has no row of these series. A table needs one, so it gets one too late.
-                late = {"keys": history.keys[:1], "time": np.array([_NEVER]), "report": Report()}
-                options[name] = dataclasses.replace(self.plan_row, **late)
+                options[name] = dataclasses.replace(
+                    self.plan_row, keys=history.keys[:1], time=np.array([_NEVER]), report=Report()
+                )
         return None if history is None else self.method(history, **options)
 
     def reseeded(self, partition: int) -> "Job":

@@ -63,7 +63,8 @@ def read_later(
 ) -> Sampled:
     """Draw the sample of a history or of `queries`, and read it in a model's terms."""
     given = {name: choice for name, choice in reading.items() if choice not in (None, [])}
-    columns = dataclasses.replace(schema.columns, **{"encoding": None, **given})
+    given.setdefault("encoding", None)  # How one file was saved binds no other.
+    columns = dataclasses.replace(schema.columns, **given)
     sample = draw_sample(open_partitioned(source, columns, schema), columns, include)
     read = read_queries if queries else read_against
     return Sampled(sample, read(sample.table.origin.sheet(sample.rows), schema, **reading))
