@@ -1,10 +1,11 @@
-"""A convolution followed by 2 x 2 max pooling, plainly and as tuned for a CPU.
+"""The image encoder's two layers of convolution and 2 x 2 max pooling, and their native kernel.
 
-Images lie on the last axis. XLA's CPU convolutions are slow with so few channels, while one
+In JAX, images lie on the last axis. XLA's CPU convolutions are slow with so few channels, while one
 matrix product over stacked windows, each a contiguous run of images, is not.
 """
 
 import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,10 @@ from acssm_jax.core.native.primitives import run
 Images = Float[Array, "channel height width image"]
 Kernel = Float[Array, "size size channel feature"]
 Pooled = Float[Array, "feature pooled_height pooled_width image"]
+Layer = tuple[Kernel, Float[Array, " feature"]]
+
+# As in core/native/src/convolution.h.
+STRIDES, IMAGE_RUN = (1, 2), 16
 
 
 def plain_conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
@@ -62,31 +67,49 @@ def windowed_conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
     return pooled.reshape(features, rows, columns, count)
 
 
-@functools.cache
-def _native(stride: int) -> native.Kernel:
-    def reference(inputs: native.Arrays) -> native.Arrays:
-        pooled = jax.lax.platform_dependent(
-            inputs["images"],
-            inputs["weights"],
-            cpu=functools.partial(windowed_conv_pool, stride=stride),
-            default=functools.partial(plain_conv_pool, stride=stride),
-        )
-        return {"output": pooled}
+def _features_by(conv_pool: Callable[..., Pooled], inputs: native.Arrays) -> native.Arrays:
+    maps = jnp.moveaxis(inputs["images"], 0, -1)[None]
+    for layer, stride in enumerate(STRIDES):
+        # Bias and ReLU commute with the maximum, so they go after it, on fewer cells.
+        pooled = conv_pool(maps, inputs[f"weights{layer}"], stride)
+        maps = jax.nn.relu(pooled + inputs[f"bias{layer}"].reshape(-1, 1, 1, 1))
+    return {"output": maps.reshape(-1, maps.shape[-1]).T}
 
-    def shapes(given: native.Shapes) -> native.Shapes:
-        *leading, _, height, width, count = given["images"]
-        sides = height // (2 * stride), width // (2 * stride)
-        return dict.fromkeys(("output", "winner"), (*leading, given["weights"][-1], *sides, count))
 
-    return native.Kernel(
-        "conv_pool",
-        reference,
-        shapes,
-        companions=lambda result, other: other != "d_images",
-        saved=lambda output, other: other == "winner",
+def _reference(inputs: native.Arrays) -> native.Arrays:
+    return jax.lax.platform_dependent(
+        inputs,
+        cpu=functools.partial(_features_by, windowed_conv_pool),
+        default=functools.partial(_features_by, plain_conv_pool),
     )
 
 
-def conv_pool(images: Images, kernel: Kernel, stride: int) -> Pooled:
-    """Convolve and pool by the method that suits the platform: natively on a CPU."""
-    return run(_native(stride), images=images, weights=kernel)
+def _shapes(given: native.Shapes) -> native.Shapes:
+    *leading, count, height, width = given["images"]
+    hidden = given["bias0"][-1] * (height // 2) * (width // 2)
+    outputs = given["bias1"][-1] * (height // 8) * (width // 8)
+    room = -(-count // IMAGE_RUN) * IMAGE_RUN
+    return {
+        "output": (*leading, count, outputs),
+        "hidden": (*leading, room, hidden),
+        "winners": (*leading, room, hidden + outputs),
+    }
+
+
+_KERNEL = native.Kernel(
+    "image_features",
+    _reference,
+    _shapes,
+    saved=lambda output, other: other != "output",
+    has_gradient=lambda name: name != "images",
+)
+
+
+def image_features(
+    images: Float[Array, "image height width"], layers: Sequence[Layer]
+) -> Float[Array, "image output"]:
+    """Twice convolve, pool and apply a ReLU, and flatten each image's maps: natively on a CPU."""
+    parameters = {}
+    for layer, (weights, bias) in enumerate(layers):
+        parameters |= {f"weights{layer}": weights, f"bias{layer}": bias[None]}
+    return run(_KERNEL, images=images, **parameters)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Shaped
 
-from acssm_jax.nn.convolution import conv_pool
+from acssm_jax.nn.convolution import image_features
 from acssm_jax.nn.layers import Dense, LayerNorm
 
 
@@ -46,13 +46,12 @@ class ConvEncoder(nn.Module):
         if height % 8 or breadth % 8:
             raise ValueError(f"images are {height} x {breadth}; pad each side to a multiple of 8")
         pixels = jnp.where(observed[..., None], values, 0).astype(self.dtype) / 255
-        maps = pixels.reshape(batch * rows, -1).T.reshape(1, height, breadth, -1)
-        for layer, (size, stride) in enumerate([(5, 1), (3, 2)]):
-            shape = (size, size, maps.shape[0], self.channels)
+        layers = []
+        for layer, (size, inputs) in enumerate([(5, 1), (3, self.channels)]):
+            shape = (size, size, inputs, self.channels)
             kernel = self.param(f"kernel_{layer}", nn.initializers.he_normal(), shape)
             bias = self.param(f"bias_{layer}", nn.initializers.zeros, (self.channels, 1, 1, 1))
-            # Bias and ReLU commute with the maximum, so they go after it, on fewer cells.
-            pooled = conv_pool(maps, kernel.astype(self.dtype), stride)
-            maps = nn.relu(pooled + bias.astype(self.dtype))
-        features = maps.reshape(-1, batch * rows).T.reshape(batch, rows, -1)
+            layers.append((kernel.astype(self.dtype), bias.ravel().astype(self.dtype)))
+        features = image_features(pixels.reshape(-1, height, breadth), layers)
+        features = features.reshape(batch, rows, -1)
         return nn.relu(Dense(self.width, dtype=self.dtype)(features))

@@ -1,9 +1,10 @@
 """Flax's `Dense` and `LayerNorm`, with the same parameters and values, and quicker on a CPU.
 
-There XLA multiplies matrices well, but is slow to sum over rows or within a short row. A backward
-pass is full of such sums, so native kernels do them where they are built.
+There XLA multiplies wide matrices well, but is slow at narrow ones, and to sum over rows or within a
+short row. A backward pass is full of such sums, so native kernels do them where they are built.
 """
 
+import dataclasses
 import math
 
 import flax.linen as nn
@@ -18,12 +19,17 @@ from acssm_jax.core.native.primitives import run
 # As in core/native/src/layers.h.
 NORM_EPSILON, NORM_PARTS = 1e-6, 8
 
-_DENSE = Kernel(
+# Up to this many inputs and features, the kernel's product is quicker than XLA's.
+NARROW = 80
+
+_NARROW_DENSE = Kernel(
     "dense",
     lambda x: {"output": x["rows"] @ x["weights"] + x["bias"]},
     lambda shapes: {"output": (*shapes["rows"][:-1], shapes["weights"][-1])},
-    has_gradient=lambda name: name != "rows",
-    has_value=False,
+    companions=lambda result, other: other != "d_rows",
+)
+_WIDE_DENSE = dataclasses.replace(
+    _NARROW_DENSE, has_gradient=lambda name: name != "rows", has_value=False
 )
 
 
@@ -55,7 +61,8 @@ def affine(
 ) -> Float[Array, "*batch feature"]:
     """Return `rows @ weights + bias`, for many rows and one matrix."""
     bias = jnp.zeros(weights.shape[1], weights.dtype) if bias is None else bias
-    output = run(_DENSE, rows=_flat(rows), weights=weights, bias=bias.reshape(1, -1))
+    kernel = _NARROW_DENSE if weights.size and max(weights.shape) <= NARROW else _WIDE_DENSE
+    output = run(kernel, rows=_flat(rows), weights=weights, bias=bias.reshape(1, -1))
     return output.reshape(*rows.shape[:-1], weights.shape[1])
 
 

@@ -41,10 +41,21 @@ def recurring(batch, length, width):
     return lambda drives, weights: gru.gru(3 * drives, weights / width), plain, shapes
 
 
-def convolving(size, stride, channels, features, count):
-    functions = convolution.conv_pool, convolution.plain_conv_pool
-    shapes = [(channels, 4, 8, count), (size, size, channels, features)]
-    return *(functools.partial(function, stride=stride) for function in functions), shapes
+def convolving(sizes, channels, features, count):
+    def ours(images, *params):
+        return convolution.image_features(images, [params[:2], params[2:]])
+
+    def plain(images, *params):
+        maps = images[..., None]
+        for stride, (kernel, bias) in zip((1, 2), (params[:2], params[2:]), strict=True):
+            size = len(kernel)
+            layer = nn.Conv(len(bias), (size, size), stride, size // 2)
+            maps = nn.relu(layer.apply({"params": {"kernel": kernel, "bias": bias}}, maps))
+            maps = nn.max_pool(maps, (2, 2), (2, 2))
+        return jnp.moveaxis(maps, -1, 1).reshape(count, -1)
+
+    first, second = (sizes[0],) * 2 + (1, channels), (sizes[1],) * 2 + (channels, features)
+    return ours, plain, [(count, 8, 16), first, (channels,), second, (features,)]
 
 
 def as_functions(ours, flaxs, names, *shapes):
@@ -112,9 +123,10 @@ CASES = {
     "attention to one row": attending(2, 1, 1, causal=True),
     "gru": recurring(9, 40, 53),
     "gru of one row": recurring(1, 1, 3),
-    "first convolution": convolving(5, 1, 1, 4, 131),
-    "second convolution": convolving(3, 2, 5, 3, 3),
+    "many images": convolving((5, 3), 4, 5, 67),
+    "three images": convolving((3, 1), 3, 2, 3),
     "dense": projecting(101, 51, 301),
+    "narrow dense": projecting(39, 21, 53),
     "dense of no rows": projecting(0, 3, 2),
     "norm": normalising(301, 21),
     "norm of one row": normalising(1, 3),
@@ -156,7 +168,7 @@ def test_every_instruction_set_gives_the_plain_values_and_gradients(
 
 
 @pytest.mark.parametrize(
-    "name", ["causal attention", "gru", "second convolution", "dense", "norm", "take rows"]
+    "name", ["causal attention", "gru", "three images", "narrow dense", "norm", "take rows"]
 )
 def test_an_ensemble_under_vmap_has_each_members_gradient(name):
     (ours, _, shapes), rng = CASES[name], np.random.default_rng(0)
@@ -165,9 +177,7 @@ def test_an_ensemble_under_vmap_has_each_members_gradient(name):
     assert_close([x[1] for x in found], with_gradient(ours, [x[1] for x in stacked]), 1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", ["attention to one row", "gru of one row", "second convolution", "norm"]
-)
+@pytest.mark.parametrize("name", ["attention to one row", "gru of one row", "three images", "norm"])
 def test_an_exported_layer_needs_no_kernel(name):
     (ours, _, shapes), rng = CASES[name], np.random.default_rng(0)
     args = [rng.standard_normal(shape, np.float32) for shape in shapes]
@@ -178,18 +188,19 @@ def test_an_exported_layer_needs_no_kernel(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "wrong", "message"),
+    ("name", "place", "wrong", "message"),
     [
-        ("attention", (3, 149, 21), "value has the wrong shape"),
-        ("gru", (53, 53), "weights has the wrong shape"),
-        ("first convolution", (5, 5, 2, 4), "weights has the wrong shape"),
-        ("first convolution", (4, 4, 1, 4), "must have an odd size"),
+        ("attention", 2, (3, 149, 21), "value has the wrong shape"),
+        ("gru", 1, (53, 53), "weights has the wrong shape"),
+        ("three images", 3, (1, 1, 2, 2), "weights1 has the wrong shape"),
+        ("three images", 1, (4, 4, 1, 3), "must have an odd size"),
     ],
 )
-def test_a_wrong_shape_is_an_error(name, wrong, message):
+def test_a_wrong_shape_is_an_error(name, place, wrong, message):
     ours, _, shapes = CASES[name]
+    args = [np.zeros(wrong if k == place else shape, np.float32) for k, shape in enumerate(shapes)]
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=message):
-        ours(*(np.zeros(shape, np.float32) for shape in (*shapes[:-1], wrong))).block_until_ready()
+        ours(*args).block_until_ready()
 
 
 @pytest.mark.parametrize("name", ["causal attention", "gru", "norm"])

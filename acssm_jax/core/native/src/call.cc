@@ -1,9 +1,44 @@
 #include "call.h"
 
+#include <cstring>
+
 namespace acssm {
 
 // Waking a thread takes a small share of the time of this many vector operations.
 constexpr double kOperationsWorthSharing = 5e5;
+
+// Blocks under a megabyte are kept. The sanitizer must see each block's true end, so it keeps none.
+#if defined(__SANITIZE_ADDRESS__)
+constexpr int kKeptOrders = 0;
+#else
+constexpr int kKeptOrders = 20;
+#endif
+constexpr int kKeptOfEachOrder = 8;
+
+struct Spares {
+  std::unique_ptr<char[]> blocks[kKeptOfEachOrder];
+  int count = 0;
+};
+
+static thread_local Spares spares_by_order[kKeptOrders + 1];
+
+Memory::Memory(std::size_t bytes) {
+  while (order_ < kKeptOrders && (std::size_t(1) << order_) < bytes) ++order_;
+  Spares& spares = spares_by_order[order_];
+  if (spares.count > 0) {
+    block_ = std::move(spares.blocks[--spares.count]);
+  } else {
+    block_.reset(new char[order_ < kKeptOrders ? std::size_t(1) << order_ : bytes]);
+  }
+  std::memset(block_.get(), 0, bytes);
+}
+
+Memory::~Memory() {
+  Spares& spares = spares_by_order[order_];
+  if (order_ < kKeptOrders && spares.count < kKeptOfEachOrder) {
+    spares.blocks[spares.count++] = std::move(block_);
+  }
+}
 
 void refuse(std::string_view name, std::string_view reason) {
   throw std::invalid_argument(std::string(name) + " " + std::string(reason));

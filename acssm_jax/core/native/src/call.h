@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -52,6 +53,23 @@ struct Call {
 
   // Uses other threads only if `operations`, a rough count of vector operations, is large.
   void for_each(Index count, double operations, const Work& work) const;
+};
+
+// Zeroed memory for a kernel's scratch space. A thread keeps the small blocks that it has used,
+// since in a heap that a compiler has left in pieces, `malloc` can take a tenth of a training step.
+class Memory {
+ public:
+  explicit Memory(std::size_t bytes);
+  Memory(const Memory&) = delete;
+  Memory& operator=(const Memory&) = delete;
+  ~Memory();
+
+  void* data() const { return block_.get(); }
+
+ private:
+  std::unique_ptr<char[]> block_;
+  // The block has two to the power of this many bytes, if it is one to keep.
+  int order_ = 0;
 };
 
 [[noreturn]] void refuse(std::string_view name, std::string_view reason);

@@ -32,14 +32,16 @@ void dispatch(const Call& call) {
     attention(call, call.kernel == "causal_attention");
   } else if (call.kernel == "attention_adjoint" || call.kernel == "causal_attention_adjoint") {
     attention_adjoint(call, call.kernel == "causal_attention_adjoint");
-  } else if (call.kernel == "conv_pool") {
-    conv_pool(call);
-  } else if (call.kernel == "conv_pool_adjoint") {
-    conv_pool_adjoint(call);
+  } else if (call.kernel == "image_features") {
+    image_features(call);
+  } else if (call.kernel == "image_features_adjoint") {
+    image_features_adjoint(call);
   } else if (call.kernel == "gru") {
     gru(call);
   } else if (call.kernel == "gru_adjoint") {
     gru_adjoint(call);
+  } else if (call.kernel == "dense") {
+    dense(call);
   } else if (call.kernel == "dense_adjoint") {
     dense_adjoint(call);
   } else if (call.kernel == "layer_norm") {

@@ -1,7 +1,46 @@
 // The parts of small layers that XLA is slow at on a CPU: sums over rows, and sums within a short
 // row. See nn/layers.py, and `take_rows` in nn/batch.py.
 
-// The gradients of `rows @ weights + bias` by its parameters.
+// `product = rows @ weights + bias`, for weights that fit the nearest cache. `bias` may be null.
+void multiply_narrow(const Call& call, Matrix rows, Matrix weights, const Real* bias, Index length,
+                     Index width, Index features, Matrix product) {
+  constexpr Index kChunk = 32;
+  const Scratch factor(width + 1, features);
+  for (Index row = 0; row < width; ++row) {
+    for (Index column = 0; column < features; ++column) factor[row][column] = weights(row, column);
+  }
+  if (bias) copy_row(bias, factor[width], features);
+  const double operations = 1.0 * length * width * ceil_div(features, kLanes);
+  call.for_each(ceil_div(length, kChunk), operations, [&](Index chunk, Index end) {
+    const Scratch sums(kChunk, features);
+    for (; chunk < end; ++chunk) {
+      const Index first = chunk * kChunk, count = std::min(kChunk, length - first);
+      multiply(rows.from(first), factor, sums, count, width, features);
+      ACSSM_FOR_VECTORS (at, left, features) {
+        const Vec shift = load(factor[width] + at);
+        for (Index i = 0; i < count; ++i) {
+          store(product[first + i] + at, load(sums[i] + at) + shift, left);
+        }
+      }
+    }
+  });
+}
+
+void dense(const Call& call) {
+  const Shape& shape = call.required("rows", kReal).shape;
+  const Index length = shape[shape.size() - 2], width = shape.back();
+  const Index features = call.required("output", kReal).from_end(1);
+  const Stack rows = required_stack(call, "rows", shape);
+  const Stack weights = required_stack(call, "weights", with_rows(shape, width, features));
+  const Stack bias = required_stack(call, "bias", with_rows(shape, 1, features));
+  const Stack output = required_stack(call, "output", with_rows(shape, length, features));
+  for (Index series = 0; series < series_in(shape); ++series) {
+    multiply_narrow(call, rows[series], weights[series], bias[series].data, length, width, features,
+                    output[series]);
+  }
+}
+
+// The gradients of `rows @ weights + bias` by its parameters, and by `rows` if the call asks.
 void dense_adjoint(const Call& call) {
   const Shape& shape = call.required("rows", kReal).shape;
   const Index length = shape[shape.size() - 2], width = shape.back();
@@ -10,9 +49,14 @@ void dense_adjoint(const Call& call) {
   const Stack d_output = required_stack(call, "d_output", with_rows(shape, length, features));
   const Stack d_weights = required_stack(call, "d_weights", with_rows(shape, width, features));
   const Stack d_bias = required_stack(call, "d_bias", with_rows(shape, 1, features));
+  const Stack weights = required_stack(call, "weights", with_rows(shape, width, features));
+  const Stack d_rows = optional_stack(call, "d_rows", shape);
   for (Index series = 0; series < series_in(shape); ++series) {
     multiply_tall(call, rows[series], d_output[series], length, width, features, d_weights[series],
                   d_bias[series].data);
+    if (!d_rows.data) continue;
+    multiply_narrow(call, d_output[series], weights[series].transposed(), nullptr, length, features,
+                    width, d_rows[series]);
   }
 }
 
@@ -41,7 +85,7 @@ struct Norm {
         const Index series = item / kNormParts, part = item % kNormParts;
         const Index last = (part + 1) * length / kNormParts;
         for (Index row = part * length / kNormParts; row < last; row += kNormBlock) {
-          Real means[kNormBlock], inverses[kNormBlock];
+          Real means[kNormBlock], inverses[kNormBlock] = {};
           const Index count = std::min(kNormBlock, last - row);
           find_statistics(rows[series].from(row), count, means, inverses);
           visit(series, part, row, count, means, inverses);
@@ -62,8 +106,10 @@ struct Norm {
       means[i] = sum(total) * share;
       inverses[i] = sum(squares) * share - means[i] * means[i];
     }
-    for (Index i = 0; i < count; ++i) {
-      inverses[i] = 1 / std::sqrt(std::max(inverses[i], Real(0)) + kNormEpsilon);
+    // A whole block, so that the compiler takes the roots as vectors.
+    for (Index i = 0; i < kNormBlock; ++i) {
+      const Real var = inverses[i];
+      inverses[i] = 1 / std::sqrt((var < 0 ? 0 : var) + kNormEpsilon);
     }
   }
 

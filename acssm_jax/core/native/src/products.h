@@ -1,7 +1,7 @@
 // Small matrix products that stay in cache, and their scratch space.
 
-// A block of 4 rows by 3 vectors keeps 12 sums in registers, of the 16 that AVX2 has.
-constexpr int kBlockRows = 4, kBlockVectors = 3;
+// A block of 4 rows by 3 vectors keeps 12 sums in registers, of AVX2's 16. AVX-512 has 32.
+constexpr int kBlockRows = ACSSM_VECTOR_BYTES == 64 ? 8 : 4, kBlockVectors = 3;
 constexpr Index kPanel = kBlockVectors * kLanes;
 
 constexpr Index padded(Index columns) { return ceil_div(columns, kLanes) * kLanes; }
@@ -25,13 +25,14 @@ struct Matrix {
 class Scratch : public Matrix {
  public:
   Scratch(Index rows, Index columns)
-      : Matrix{nullptr, padded(columns)}, memory_(new Real[rows * row_stride + kLanes]()) {
-    const Index misplaced = reinterpret_cast<std::uintptr_t>(memory_.get()) / sizeof(Real) % kLanes;
-    data = memory_.get() + (kLanes - misplaced) % kLanes;
+      : Matrix{nullptr, padded(columns)}, memory_((rows * row_stride + kLanes) * sizeof(Real)) {
+    const Index misplaced =
+        reinterpret_cast<std::uintptr_t>(memory_.data()) / sizeof(Real) % kLanes;
+    data = static_cast<Real*>(memory_.data()) + (kLanes - misplaced) % kLanes;
   }
 
  private:
-  std::unique_ptr<Real[]> memory_;
+  Memory memory_;
 };
 
 // Visits each vector of a row: its first column, and how many columns are left from there.
@@ -71,6 +72,10 @@ __attribute__((noinline)) void multiply_panel(Matrix a, Matrix b, Matrix c, Inde
   Index row = 0;
   for (; row + kBlockRows <= rows; row += kBlockRows) {
     multiply_block<kBlockRows, kVectors>(a.from(row), b, c.from(row), depth, into);
+  }
+  if (kBlockRows > 4 && row + 4 <= rows) {
+    multiply_block<4, kVectors>(a.from(row), b, c.from(row), depth, into);
+    row += 4;
   }
   for (; row < rows; ++row) multiply_block<1, kVectors>(a.from(row), b, c.from(row), depth, into);
 }

@@ -18,6 +18,15 @@ ACSSM_INLINE Vec splat(Real value) { return value - Vec{}; }
 ACSSM_INLINE Vec load(const Real* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 ACSSM_INLINE void store(Real* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
 
+// Loads into a register. GCC would otherwise load the vector again for each of its uses.
+ACSSM_INLINE Vec load_once(const Real* from) {
+  Vec value = load(from);
+#if defined(ACSSM_TARGET) && !defined(__clang__)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 ACSSM_INLINE Vec lane_numbers() {
   Vec numbers{};
   for (Index lane = 0; lane < kLanes; ++lane) numbers[lane] = Real(lane);
