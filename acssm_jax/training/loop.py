@@ -26,9 +26,11 @@ from acssm_jax.training.step import (
     Weights,
     first_weights,
     local_batch,
-    pmapped_step,
+    packed,
+    pmapped_packed_step,
     replicate,
     spread,
+    unpacked,
     unreplicate,
 )
 
@@ -57,7 +59,8 @@ class Epochs:
         self._shapes = choose_shapes(first.sizes, settings.buckets)
         optimizer = make_optimizer(settings)
         self.start = first_weights(model, optimizer, first, settings.seed)
-        self._step = Compiled(pmapped_step(model, optimizer), settings.quick_compile)
+        step = pmapped_packed_step(model, optimizer, self.start)
+        self._step = Compiled(step, settings.quick_compile)
 
     def run(
         self, weights: Weights, epoch: int, on_step: Callable[[], None] = lambda: None
@@ -67,19 +70,23 @@ class Epochs:
         rng = np.random.default_rng([settings.seed, epoch])
         episode = self._draw(rng)
         plan = plan_batches(episode.sizes, self._shapes, settings.batch_size, rng)
-        weights = replicate(weights)
+        flat = replicate(packed(weights))
+        # `on_step` may talk to other processes, for which the devices must be idle.
+        queued = 1 if jax.process_count() == 1 else 0
         sums: list[dict[str, jax.Array]] = []
         for step, (members, shape) in enumerate(plan, start=(epoch - 1) * self.steps):
             places = spread(members, settings.batch_size, settings.micro_batch)
             seed = np.array([settings.seed, step], np.int32)
             rate = np.float32(learning_rate(settings, step, self.steps))
             inputs = (local_batch(episode, places, shape), *replicate((seed, rate)))
-            # One step may run while the next batch is made; more would only fill memory.
-            jax.block_until_ready(sums[-1:])
-            on_step()  # The devices are idle here, so it may talk to other processes.
-            weights, terms = self._step(weights, *inputs)
+            # Steps run while the next batch is made. A longer queue would only fill memory.
+            if len(sums) > queued:
+                jax.block_until_ready(sums[-1 - queued])
+            on_step()
+            flat, terms = self._step(flat, *inputs)
             sums.append(terms)
-        weights, sums = unreplicate((weights, sums))
+        flat, sums = unreplicate((flat, sums))
+        weights = unpacked(flat, weights)
         totals = {name: sum(float(terms[name]) for terms in sums) for name in sums[0]}
         series = totals.pop("series")
         record = {"epoch": epoch, "series": int(series), "learning_rate": float(rate)}

@@ -1,7 +1,9 @@
 """The training step and prediction, pmapped over every device of every process."""
 
+import collections
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -125,6 +127,38 @@ def train_step(
 def pmapped_step(model: Model, optimizer: optax.GradientTransformation) -> Any:
     """`train_step` over all devices. Every argument gains a leading axis of local devices."""
     return jax.pmap(functools.partial(train_step, model, optimizer), axis_name=AXIS)
+
+
+def packed(tree: PyTree, concatenate: Callable = np.concatenate) -> dict[str, Any]:
+    """Join a tree's arrays into one flat array for each dtype."""
+    by_dtype = collections.defaultdict(list)
+    for leaf in jax.tree.leaves(tree):
+        by_dtype[leaf.dtype.name].append(leaf.ravel())
+    return {dtype: concatenate(leaves) for dtype, leaves in by_dtype.items()}
+
+
+def unpacked(flat: dict[str, Any], like: PyTree) -> PyTree:
+    """Undo `packed`, for a tree with the shapes and dtypes of `like`."""
+    taken = dict.fromkeys(flat, 0)
+
+    def take(leaf: Any) -> Any:
+        dtype = leaf.dtype.name
+        start, taken[dtype] = taken[dtype], taken[dtype] + leaf.size
+        return flat[dtype][start : taken[dtype]].reshape(leaf.shape)
+
+    return jax.tree.map(take, like)
+
+
+def pmapped_packed_step(
+    model: Model, optimizer: optax.GradientTransformation, like: Weights
+) -> Any:
+    """`pmapped_step` on `packed` weights: each array that a call passes costs the host time."""
+
+    def step(flat: dict[str, Array], *inputs: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+        weights, terms = train_step(model, optimizer, unpacked(flat, like), *inputs)
+        return packed(weights, jnp.concatenate), terms
+
+    return jax.pmap(step, axis_name=AXIS)
 
 
 def pmapped_predict(model: Model, method: str = "__call__") -> Any:
