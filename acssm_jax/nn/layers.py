@@ -1,7 +1,7 @@
 """Flax's `Dense` and `LayerNorm`, with the same parameters and values, and quicker on a CPU.
 
-There XLA multiplies wide matrices well, but is slow at narrow ones, and to sum over rows or within a
-short row. A backward pass is full of such sums, so native kernels do them where they are built.
+There XLA multiplies wide matrices well. It is slow at narrow ones, and to sum over rows or within
+a short row. A backward pass is full of such sums, so native kernels do them where they are built.
 """
 
 import dataclasses
