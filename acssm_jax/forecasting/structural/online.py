@@ -5,12 +5,14 @@ rows that may yet turn out to be the eve of an event.
 """
 
 import dataclasses
+import itertools
 from typing import Final, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from acssm_jax.forecasting.constraints import Violations
+from acssm_jax.forecasting.covariates import Signals
 from acssm_jax.forecasting.guard import Extent
 from acssm_jax.forecasting.inputs import as_numbers, column_owners
 from acssm_jax.forecasting.online import OnlineState, pooled_row
@@ -24,7 +26,9 @@ from acssm_jax.series.ragged import Panel, offsets_of
 from acssm_jax.stats.recurrence import carried_forward
 from acssm_jax.tables import Table
 
-T = TypeVar("T", Absorbed, CompactStates)
+T = TypeVar("T", Absorbed, CompactStates, Signals)
+# An update expands this many series' filters at a time, which bounds its memory.
+SERIES_AT_ONCE = 1000
 NO_FILTERS: Final = np.zeros(0)
 STATES = Part(CompactStates, "", means="means", roots="roots")
 ABSORBED = Part(
@@ -113,7 +117,9 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
             new = table.offsets[index] + np.flatnonzero(informative[table.rows(index)])
             summary = summary._replace(static=given)
             summaries.append(_appended(summary, rows[new], table.counts[new]))
-        self.series.update(zip(table.keys, self._advanced(summaries), strict=True))
+        starts = range(0, len(summaries), SERIES_AT_ONCE)
+        batches = [self._advanced(summaries[start : start + SERIES_AT_ONCE]) for start in starts]
+        self.series.update(zip(table.keys, itertools.chain(*batches), strict=True))
 
     def forecast(self, queries: QuerySet) -> Forecast:
         """Predict series that the state has, at or after their last times."""
@@ -153,24 +159,17 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
         violated = self._violations(summaries, settled, before)
         count = np.bincount(panel.owner[is_settled], minlength=len(panel))
         after = self._absorbed(histories, before)._replace(rows=count)
-        states, results = CompactStates.of(after.filters, self._used), []
-        for index, summary in enumerate(summaries):
-            own = Absorbed._make(field[index].copy() for field in after)._replace(
-                filters=NO_FILTERS
-            )
-            rows, first = summary.rows, panel.offsets[index]
+        states = CompactStates.of(after.filters, self._used)
+        results = []
+        for index, (rows, counts, static, *_) in enumerate(summaries):
+            own = _entry(after, index)._replace(filters=NO_FILTERS)
             if dropped := self._droppable(panel, index, count[index]):
-                held, smoothed, _ = (field[first + dropped].copy() for field in histories.signals)
+                held, smoothed, _ = _entry(histories.signals, panel.offsets[index] + dropped)
                 own = own._replace(rows=own.rows - dropped, held=held, smoothed=smoothed)
-                rows = _without_first(
-                    rows, dropped, past=slice(1 + self._variables + len(held), None)
-                )
-            own_states = CompactStates._make(field[index].copy() for field in states)
-            results.append(
-                SeriesSummary(
-                    rows, summary.counts, summary.static, violated[index].copy(), own, own_states
-                )
-            )
+                past = slice(1 + self._variables + len(held), None)
+                rows = _without_first(rows, dropped, past)
+            parts = violated[index].copy(), own, _entry(states, index)
+            results.append(SeriesSummary(rows, counts, static, *parts))
         return results
 
     def _droppable(self, panel: Panel, series: int, settled: int) -> int:
@@ -246,6 +245,11 @@ class StructuralOnlineState(OnlineState[SeriesSummary]):
 def _stacked(parts: list[T]) -> T:
     """Named tuples of arrays as one, with a new first axis."""
     return type(parts[0])(*(np.array(field) for field in zip(*parts, strict=True)))
+
+
+def _entry(whole: T, index: int) -> T:
+    """One entry of each field, copied so that it keeps no others in memory."""
+    return type(whole)(*(field[index].copy() for field in whole))
 
 
 def _without_first(
