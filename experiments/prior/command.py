@@ -18,26 +18,32 @@ from acssm_jax.series import records
 from acssm_jax.stats.perceptron import Perceptron, Schedule
 from acssm_jax.training.runtime import cores
 from experiments.prior.examples import PriorExamples, examples_of
+from experiments.prior.simulator import simulate, simulate_aftermath
 
 TABLES, STEPS = 16_000, 40_000
 WIDTHS = (256, 192, 192)
 BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 512, 2e-3, 0.1
 TABLES_AT_ONCE = 200
-# Further tables, for each one that is trained on, on which the loss is reported.
-HELD_OUT_SHARE = 0.02
+# Further tables for each of those: ones forecast after an event, and ones to report the loss on.
+AFTERMATH_SHARE, HELD_OUT_SHARE = 0.125, 0.02
 # Features are standardised by about this many examples.
 STANDARDISING = 200_000
 
 
-def simulated(seed: int, tables: range, workers: int) -> PriorExamples:
-    """The examples of some tables, which do not depend on the number of workers."""
-    parts = [tables[part] for part in records.batches(len(tables), TABLES_AT_ONCE)]
+def simulated(seed: int, tables: int, workers: int) -> PriorExamples:
+    """The examples of so many tables and some aftermaths, whatever the number of workers."""
+    parts, draws = [], []
+    aftermaths = range(tables, tables + int(AFTERMATH_SHARE * tables))
+    for numbers, draw in ((range(tables), simulate), (aftermaths, simulate_aftermath)):
+        for part in records.batches(len(numbers), TABLES_AT_ONCE):
+            parts.append(numbers[part])
+            draws.append(draw)
     work = functools.partial(examples_of, seed)
     if workers == 1:
-        return records.concatenate(list(map(work, parts)))
+        return records.concatenate(list(map(work, parts, draws)))
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(workers, context, threadpool_limits, (1,)) as pool:
-        return records.concatenate(list(pool.map(work, parts)))
+        return records.concatenate(list(pool.map(work, parts, draws)))
 
 
 def pretrained(examples: PriorExamples, steps: int, seed: int) -> Perceptron:
@@ -75,9 +81,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"the folder {args.out.parent} does not exist: make it, or change --out")
 
     began = time.monotonic()
-    examples = simulated(args.seed, range(args.tables), args.workers)
-    others = range(args.tables, args.tables + max(int(HELD_OUT_SHARE * args.tables), 10))
-    held_out = examples_of(args.seed, others)
+    examples = simulated(args.seed, args.tables, args.workers)
+    held_out = examples_of(args.seed + 1, range(max(int(HELD_OUT_SHARE * args.tables), 10)))
     print(f"Simulated {len(examples.features):,} examples in {time.monotonic() - began:.0f} s.")
     weights = pretrained(examples, args.steps, args.seed)
     try:

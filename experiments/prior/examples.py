@@ -1,5 +1,6 @@
 """The prior's training set: the ensemble's forecasts of simulated tables, with what came true."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +13,16 @@ from acssm_jax.forecasting.structural.training import FitPlan, base_forecaster, 
 from acssm_jax.series import records
 from acssm_jax.series.seasonality import find_seasons
 from acssm_jax.stats.perceptron import Features
-from experiments.prior.simulator import simulate
+from experiments.prior.simulator import Simulated, simulate
 
-# The ensemble is fitted to a share of a table's time in this range, and forecasts the rest.
-FITTED_SHARE = (0.3, 0.75)
 FORECASTS_PER_ROW, MOST_FORECASTS = 2, 450
 FEWEST_ROWS = 5
 # In scales. It keeps a wild value within the range of a float16.
 LARGEST_VALUE = 1e4
 # The chance of zero matters to few tables, so only this share of examples teach it.
 ZERO_SHARE = 0.3
+
+Simulator = Callable[[np.random.Generator], Simulated]
 
 
 class PriorExamples(NamedTuple):
@@ -31,10 +32,10 @@ class PriorExamples(NamedTuple):
     targets: NetworkTargets
 
 
-def table_examples(rng: np.random.Generator) -> PriorExamples | None:
+def table_examples(table: Simulated, rng: np.random.Generator) -> PriorExamples | None:
     """The examples of one table, or none if it is too short to forecast."""
-    panel, calendar_periods, horizon = simulate(rng)
-    later = panel.time > panel.time.max(initial=0) * rng.uniform(*FITTED_SHARE)
+    panel, calendar_periods, horizon, cutoff = table
+    later = panel.time > cutoff
     earlier = panel.keep(~later)
     if earlier.lengths.max() < FEWEST_ROWS:
         return None
@@ -68,9 +69,10 @@ def table_examples(rng: np.random.Generator) -> PriorExamples | None:
     return _halved(PriorExamples(features, targets))
 
 
-def examples_of(seed: int, tables: range) -> PriorExamples:
+def examples_of(seed: int, tables: range, draw: Simulator = simulate) -> PriorExamples:
     """The examples of some tables. Each table follows from the seed and its own number."""
-    found = (table_examples(np.random.default_rng([seed, table])) for table in tables)
+    generators = (np.random.default_rng([seed, table]) for table in tables)
+    found = (table_examples(draw(rng), rng) for rng in generators)
     return records.concatenate([each for each in found if each is not None])
 
 

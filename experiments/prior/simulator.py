@@ -87,6 +87,10 @@ CALENDARS = (
     Calendar(0.02, (48, 336), (400, 1800), (48, 200), (0, 0, 0.3, 0.5, 5, 3, 0, 1.5)),
     Calendar(0.02, (288,), (900, 2000), (48, 300), (0, 0, 0.2, 0.5, 2, 3, 0, 3)),
 )
+# The odds of each calendar, for tables that are forecast after an event.
+AFTERMATH_ODDS = (0.5, 1, 5, 1.5, 2)
+# The share of a table's time that comes before its forecasts.
+FITTED_SHARE = (0.3, 0.75)
 # A table has at most this many series, and about this many rows.
 MOST_SERIES, MOST_ROWS = 48, 5000
 # The logarithm of a level moves by no more than this in a series.
@@ -99,6 +103,8 @@ class Simulated(NamedTuple):
     panel: Panel
     calendar_periods: tuple[float, ...]
     horizon: float
+    # The ensemble is fitted to the rows up to this time, and forecasts the rest.
+    cutoff: float
 
 
 def simulate(rng: np.random.Generator) -> Simulated:
@@ -114,7 +120,37 @@ def simulate(rng: np.random.Generator) -> Simulated:
     known, effect = _covariates(draw, periods)
     values = _values(draw, name, periods, effect)
     panel, step = _recorded(draw, values, known)
-    return Simulated(panel, tuple(each / step for each in told), max(horizon / step, 1))
+    cutoff = panel.time.max(initial=0) * rng.uniform(*FITTED_SHARE)
+    return Simulated(panel, tuple(each / step for each in told), max(horizon / step, 1), cutoff)
+
+
+def simulate_aftermath(rng: np.random.Generator) -> Simulated:
+    """Draw a table of orderly series, each forecast soon after a step, a spike or a slump.
+
+    Such origins are too rare in other tables to be learned. They all lie after the event, so they
+    teach what follows one, and not that events are common.
+    """
+    calendar = CALENDARS[_choice(rng, AFTERMATH_ODDS)]
+    cutoff, horizon = (
+        min(_log_uniform(rng, calendar.steps), 500),
+        _log_uniform(rng, calendar.horizon),
+    )
+    steps, periods = cutoff + horizon + horizon // 3, calendar.periods
+    draw = Processes(rng, min(_log_uniform(rng, (4, MOST_SERIES)), MOST_ROWS // steps), steps)
+    length = draw.size(3, 24)
+    is_slump, is_step = draw.chance(0.5), draw.chance(0.6)
+    ago = np.where(is_slump, length * draw.uniform(0.3, 3), draw.size(1, 40) ** is_step)
+    since = draw.time - np.ceil(cutoff + 1 - ago)
+    # A slump is deep and uneven, and ends within its length.
+    uneven = (1 + 0.5 * draw.reverting(draw.size(1, 4))).clip(0.1, 2)
+    slump = -draw.size(0.3, 2.5) * uneven * (1 - (since / length).clip(0, 1) ** draw.size(1, 6))
+    change = draw.size(0.15, 1) * np.where(draw.chance(0.65), 1, -1)
+    event = np.where(is_slump, slump, change * (is_step | (since == 0))) * (since >= 0)
+    name = "steady" if rng.random() < 0.6 else "business"
+    values = _values(draw, name, periods, np.zeros(draw.shape), np.exp(event))
+    panel, step = _recorded(draw, values, np.zeros((*draw.shape, 0)))
+    told = tuple(each / step for each in periods)
+    return Simulated(panel, told, max(horizon / step, 1), cutoff / step)
 
 
 def _choice(rng: np.random.Generator, odds: list[float] | tuple[float, ...]) -> int:
@@ -199,7 +235,13 @@ def _events(draw: Processes, unit: np.ndarray) -> Paths:
     return (unit * (spikes + shocks)).clip(-3, 2) + (unit * shifts).clip(-1, 1).cumsum(axis=1)
 
 
-def _values(draw: Processes, name: str, periods: tuple[float, ...], effect: Paths) -> Paths:
+def _values(
+    draw: Processes,
+    name: str,
+    periods: tuple[float, ...],
+    effect: Paths,
+    factor: Paths | float = 1.0,
+) -> Paths:
     """The true values of a table's series."""
     kind, steps = KINDS[name], draw.shape[1]
     seasons = _seasons(draw, kind, periods)
@@ -238,7 +280,7 @@ def _values(draw: Processes, name: str, periods: tuple[float, ...], effect: Path
     values *= draw.spells(draw.chance(0.08) * draw.size(0.002, 0.03), draw.size(0.3, 10)) == 0
     if periods:
         values *= ~(draw.chance(0.04) & (draw.season(periods[0]) < -0.8))
-    values = np.where(calm, undisturbed, values)
+    values = np.where(calm, undisturbed, values) * factor
     values = values.clip(0).cumsum(axis=1) if draw.rng.random() < 0.015 else values
     if draw.rng.random() < kind.counts_chance:
         rate = values.clip(0) * draw.size(0.05, 500) / (abs(values).mean(1, keepdims=True) + 1e-9)
