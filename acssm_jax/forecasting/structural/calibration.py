@@ -22,7 +22,7 @@ from acssm_jax.stats import conformal
 COVERAGE = 0.9
 LOW, HIGH = (int(np.argmin(abs(LEVELS - level))) for level in (0.05, 0.95))
 # A default counts as this many independent forecasts.
-SHRINKAGE_PRIOR, INTERVAL_PRIOR, COMMON_INTERVAL_PRIOR = 30.0, 30.0, 10.0
+DEFAULT_WORTH = 30.0
 # How far the best share of the network is thought to stray from the expected one.
 BLEND_SPREAD = 0.3
 # Series on one calendar go through good and bad years together, however many there are.
@@ -30,8 +30,6 @@ MOST_PER_PERIOD = 8
 WEIGHTS = np.linspace(0, 1, 21)
 # Of a random walk's squared errors, at least this share outlasts one such part of the lead.
 LASTING_IN_A_WALK, LEAD_PARTS = 0.3, 8
-# A calm spell is common and a narrow interval costly, so narrowing takes this much more evidence.
-NARROWING_CAUTION = 3.0
 LARGEST_FACTOR, FEW_FORECASTS = 10.0, 3.0
 
 ByForecast = Float[np.ndarray, " forecast"]
@@ -211,7 +209,7 @@ def _shrinkages(
         by_weight = losses[:, baseline[variable]]
         if by_weight[-1] < by_weight[0]:
             # A baseline that makes no error at all needs no more evidence.
-            prior = SHRINKAGE_PRIOR * by_weight[-1] / by_weight[0]
+            prior = DEFAULT_WORTH * by_weight[-1] / by_weight[0]
             best = WEIGHTS[np.argmin(by_weight)]
             shrinkage[variable] = conformal.shrink(best, held_out.independent(own), 0, prior)
     return baseline, shrinkage
@@ -226,7 +224,7 @@ def _conformal_factors(
     limits = 1 / LARGEST_FACTOR, LARGEST_FACTOR
     scores = conformal.conformity_scores(held_out.truth - median, *ends, limits)
 
-    def log_factors(group: Int[np.ndarray, " forecast"], count: int, prior: float) -> np.ndarray:
+    def log_factors(group: Int[np.ndarray, " forecast"], count: int) -> np.ndarray:
         factors = np.zeros(count)
         for index in np.unique(group):
             own = group == index
@@ -234,19 +232,15 @@ def _conformal_factors(
             # A few forecasts seldom show their worst, so they are read at a higher level.
             level = 1 - (1 - COVERAGE) * independent / (independent + FEW_FORECASTS)
             factors[index] = conformal.log_factor(
-                scores[own],
-                level,
-                count=independent,
-                prior_count=prior,
-                narrowing_caution=NARROWING_CAUTION,
+                scores[own], level, count=independent, prior_count=DEFAULT_WORTH
             )
         return factors
 
-    common = log_factors(0 * knot, 1, COMMON_INTERVAL_PRIOR)
+    common = log_factors(0 * knot, 1)
     scores -= common
-    by_lead = log_factors(knot, knot.max() + 1, INTERVAL_PRIOR)
+    by_lead = log_factors(knot, knot.max() + 1)
     scores -= by_lead[knot]
-    return common + by_lead, log_factors(held_out.candidates.variable, variables, INTERVAL_PRIOR)
+    return common + by_lead, log_factors(held_out.candidates.variable, variables)
 
 
 def persistence(track: np.ndarray, time: ByForecast, error: ByForecast, lead: float) -> float:

@@ -10,7 +10,7 @@ from acssm_jax.series.ragged import Panel
 MOST_VALUES, FEWEST_SERIES = 1_000_000, 100
 FEW_KNOWN = 2
 # Forecasts to learn from: this many for each value, within bounds. A share as many are scored.
-FORECASTS_PER_VALUE, FEWEST_FORECASTS, MOST_FORECASTS = 12, 2_000, 120_000
+FORECASTS_PER_VALUE, FEWEST_FORECASTS, MOST_FORECASTS = 12, 2_000, 70_000
 SCORED_SHARE = 0.25
 # A variable's share goes with this power of its number of values, and is thinned if well past that.
 RARITY_POWER, THINNING_SLACK = 0.3, 1.2

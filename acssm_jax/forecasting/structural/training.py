@@ -43,9 +43,9 @@ class TrainingBudget(NamedTuple):
 
 # Most tables are mostly noise. Training is thorough only if caution has already brought the
 # held-out error under this share of the prior's, and thoroughness then lowers it further.
-CAUTIOUS, THOROUGH = TrainingBudget(8, 1.0, 0.1), TrainingBudget(16, 0.2, 0.02)
+CAUTIOUS, THOROUGH = TrainingBudget(6, 3.0, 0.15), TrainingBudget(12, 0.3, 0.03)
 MUCH_TO_LEARN = 0.8
-MOST_ROOT_VALUES = 350
+MOST_ROOT_VALUES = 250
 BATCH_SIZE, LEARNING_RATE = 256, 3e-3
 # One network serves all variables, so it is wider where there are more than a few.
 WIDTH, WIDE, FEW_VARIABLES = 64, 128, 6
