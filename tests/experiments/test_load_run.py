@@ -194,6 +194,9 @@ def test_a_released_run_opens_with_its_data_and_has_its_old_score(model, wells, 
     assert metrics["test"]["mse"] == pytest.approx(expected["mse"], rel=1e-3)
     assert_reproduces(run, wells, workdir)
 
+    shutil.copy(SAMPLES / f"predictor-1-{model}.json", workdir / "predictor.json")
+    assert_reproduces(experiments.load_run(workdir), wells, workdir)
+
 
 def test_a_run_without_its_scaling_refuses_other_data(interrupted, tmp_path):
     workdir = shutil.copytree(interrupted[0], tmp_path / "run")
