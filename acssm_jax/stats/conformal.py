@@ -61,7 +61,6 @@ def log_factor(
     prior_count: float,
     prior: float = 0.0,
     weights: Float[np.ndarray, " case"] | None = None,
-    narrowing_caution: float = 1.0,
 ) -> float:
     """The log of one group's conformal factor.
 
@@ -72,13 +71,11 @@ def log_factor(
         prior_count: how many the prior is worth.
         prior: the log factor of a wider group, and the answer if there are no cases.
         weights: how much each case counts.
-        narrowing_caution: how many times more the prior is worth against a narrower interval.
     """
     if not len(scores) or not count:
         return prior
     estimate = float(score_quantile(scores, level, weights))
-    caution = narrowing_caution if estimate < prior else 1
-    return shrink(estimate, count, prior, caution * prior_count)
+    return shrink(estimate, count, prior, prior_count)
 
 
 def stretch(
