@@ -39,6 +39,8 @@ def on_blocks(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     if (mesh := explicit_mesh(arrays)) is None:
         return function(*arguments)
     shape, given = _common_split(mesh, [jax.typeof(array) for array in arrays])
+    if not any(given):
+        return function(*arguments)
     blocks = _whole_series(mesh, shape, given)
 
     def placed(tree: PyTree, split: Split) -> PyTree:
@@ -93,15 +95,16 @@ def stacked(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array
 def lower(context: Any, function: Callable[..., Sequence[Array]], operands: Sequence) -> Any:
     """Lower a primitive as `function`, which need not keep track of how its arrays are split."""
     types = [x.update(manual_axis_type=ManualAxisType()) for x in context.avals_in]
-    splits = [x.sharding for x in context.avals_out]
+    mesh = next((x.sharding.mesh for x in types if x.sharding.mesh.explicit_axes), None)
 
     def run(*arrays: Array) -> list[Array]:
         return list(function(*arrays))
 
-    # Types show a split here only if `vmap` has mapped over one, out of `on_blocks`' sight.
-    is_split = any(any(split.spec) for split in splits)
-    axes = splits[0].mesh.explicit_axes
-    lowered = jax.sharding.auto_axes(run, axes=axes, out_sharding=splits) if is_split else run
+    lowered: Callable = run
+    if mesh is not None:
+        # `on_blocks` saw no split. There may still be one, along an axis that `vmap` has added.
+        splits = [NamedSharding(mesh, x.sharding.spec) for x in context.avals_out]
+        lowered = jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=splits)
     return mlir.lower_fun(lowered)(context.replace(avals_in=types), *operands)
 
 

@@ -155,6 +155,11 @@ class OnFourDevices:
         assert_as_on_one_device(found, conditioned, arguments())
         assert "all-gather" not in operations
 
+    @pytest.mark.parametrize("method", ["auto", "sequential"])
+    def test_arguments_on_an_explicit_mesh_need_not_be_split(self, method):
+        args = jax.device_put(arguments(), shardings(mesh_of("explicit"), None, None, None))
+        assert_as_on_one_device(run(with_gradient(sampled, method), args)[0], sampled, arguments())
+
     @pytest.mark.parametrize("kind", KINDS)
     def test_arguments_may_be_split_in_different_ways_or_not_at_all(self, kind):
         dt, decay, control, *rest = arguments()

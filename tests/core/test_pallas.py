@@ -1,7 +1,5 @@
 """The Pallas kernels, interpreted, against the sequential scan; and what they lower to."""
 
-import functools
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,6 +9,7 @@ import pytest
 from acssm_jax import Moments, Potentials, condition, moments_scan
 from acssm_jax.core.pallas import sweeps
 
+DEVICES = {"tpu": "TPU v5 lite", "cuda": "NVIDIA H100 80GB HBM3"}
 KERNEL_CALLS = {"tpu": "@tpu_custom_call", "cuda": "xla.gpu.triton"}
 
 
@@ -74,9 +73,11 @@ def test_vmap_maps_some_arguments_and_shares_the_others():
     assert_as_sequential(mapped, arguments(3, 5, 2))
 
 
-@functools.cache
 def lowered(function, kind, platform):
-    with jax.enable_x64(False):
+    # Later versions of JAX must be told which device they lower for.
+    device = jax.sharding.AbstractDevice(DEVICES[platform], 1, platform)
+    mesh = jax.sharding.AbstractMesh((), (), abstract_device=device)
+    with jax.enable_x64(False), jax.sharding.use_abstract_mesh(mesh):
         traced = with_gradient(function, "pallas").trace(arguments(3, 37, 347, kind, np.float32))
         return traced.lower(lowering_platforms=(platform,)).as_text()
 
