@@ -78,7 +78,8 @@ def fit_structural(
 
     panel = sampling.manageable(whole, rng)
     steps = None if horizon is None else horizon / clock.length
-    constraints = Constraints.of(whole.values, whole.owner)
+    constraints, rows = Constraints.of(whole.values, whole.owner), len(whole.time)
+    del whole  # Only the sample is read from here on, and a large table would add to the peak.
     plan = _plan(table, clock, panel, constraints, steps, epochs, seed)
     plan = plan._replace(prior=shipped_prior() if pretrained else None)
     if not quiet:
@@ -115,7 +116,7 @@ def fit_structural(
         None if outcome is None else outcome[0],
         score_tasks(schema, {"forecast": forecasts}),
     )
-    extras = {"notes": _notes(predictor, whole, panel, steps), "outcome": outcome and outcome[1]}
+    extras = {"notes": _notes(predictor, rows, panel, steps), "outcome": outcome and outcome[1]}
     scores = predictor.known_scores | {name: each for name, each in extras.items() if each}
     return dataclasses.replace(predictor, known_scores=scores)
 
@@ -199,7 +200,7 @@ def _pooled_quantiles(panel: Panel) -> np.ndarray:
 
 
 def _notes(
-    predictor: StructuralPredictor, whole: Panel, panel: Panel, horizon: float | None
+    predictor: StructuralPredictor, rows: int, panel: Panel, horizon: float | None
 ) -> list[str]:
     """What the user should know of the fit."""
     forecaster, notes = predictor.forecaster, []
@@ -217,9 +218,9 @@ def _notes(
             f"The series are too short to check the whole horizon: prediction intervals are "
             f"calibrated only up to {predictor.length_text(calibrated)} ahead."
         )
-    if len(panel.time) < len(whole.time):
+    if len(panel.time) < rows:
         notes.append(
             f"The table is large, so the model learned from {len(panel.time):,} of its "
-            f"{len(whole.time):,} time points. Predictions read all of a history."
+            f"{rows:,} time points. Predictions read all of a history."
         )
     return notes + unused_notes(predictor)
