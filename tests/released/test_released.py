@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import acssm_jax
+from acssm_jax.forecasting.structural import prior
 
 HERE = Path(__file__).parent
 program = SimpleNamespace(**runpy.run_path(str(HERE / "program.py")))
@@ -98,6 +99,14 @@ def test_a_format_2_model_and_its_stream_answer_as_they_did(name, saved_again, t
     folder = shutil.copytree(HERE / "4f95f43", tmp_path / "samples")
     if saved_again:
         acssm_jax.load(folder / name).save(folder / name)
+    assert_kept(folder, name, saved_models.answers(name, folder))
+
+
+@pytest.mark.parametrize("name", ["cafes", "exact", "amortized"])
+def test_a_format_3_model_and_its_stream_answer_as_they_did(name, tmp_path, monkeypatch):
+    monkeypatch.delattr(prior, "WEIGHTS_FILE")  # It has its own.
+    prior.shipped_prior.cache_clear()
+    folder = shutil.copytree(HERE / "0.2.0", tmp_path / "samples")
     assert_kept(folder, name, saved_models.answers(name, folder))
 
 
