@@ -30,6 +30,7 @@ def small_sample(monkeypatch):
     """Makes the sample three or four series."""
     monkeypatch.setattr(sampling, "SAMPLE_VALUES", 250)
     monkeypatch.setattr(sampling, "FEWEST_SERIES", 2)
+    monkeypatch.setattr(sampling, "COUNTED_AT_ONCE", 200)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +61,7 @@ def test_every_method_gives_the_answers_of_one_process(
         lambda given: full_model.impute(given(past)),
         lambda given: full_model.outcome(given(past)),
         lambda given: full_model.components(given(past), "2d", future=plan),
-        lambda given: full_model.anomalies(given(past), level=0.995),
+        lambda given: full_model.anomalies(given(past), level=0.8),
     ]
     for call in calls:
         lazy = call(split)
