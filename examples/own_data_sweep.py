@@ -81,12 +81,12 @@ def main() -> dict[str, float]:
     rate, error = run.config.training.learning_rate, float(abs(np.concatenate(misses)).mean())
     print(f"\nThe run at a rate of {rate} misses the second day by {error:.2f} degrees on average.")
 
-    grid = np.linspace(0, 48, 200)
-    [answer], [latent] = run.predict(histories[:1], [grid]), run.latents(histories[:1], [grid])
+    grid, ahead = np.linspace(0, 48, 200), np.linspace(FIRST_DAY, 48, 100)
+    [answer], [latent] = run.predict(histories[:1], [ahead]), run.latents(histories[:1], [grid])
     figure = Figure(figsize=(8, 5), layout="constrained")
     above, below = figure.subplots(2, sharex=True)
     above.plot(ponds[0]["time"], ponds[0]["values"][:, 0], "k.")
-    draw(above, grid, answer.mean[:, 0], answer.std[:, 0])
+    draw(above, ahead, answer.mean[:, 0], answer.std[:, 0])
     for mean, var in zip(latent.mean.T[:3], latent.var.T[:3], strict=True):
         draw(below, grid, mean, np.sqrt(var))
     above.axvline(FIRST_DAY, color="grey", linestyle=":")
