@@ -84,7 +84,8 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
 
 
 def _result_types(start: Any, *rows: Any, **_: Any) -> list:
-    return [start.update(shape=x.shape, weak_type=False) for x in (start, rows[0])]
+    split = next((x.sharding for x in rows if any(x.sharding.spec)), start.sharding)
+    return [start.update(shape=x.shape, weak_type=False, sharding=split) for x in (start, rows[0])]
 
 
 def _batch(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list, list]:
