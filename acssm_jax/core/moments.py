@@ -164,11 +164,12 @@ def moments_scan(
         }
     )
     given = {"dt": dt, "decay": decay, "control": control, "diffusion": diffusion}
-    compute = {
+    by_kernel: dict[str | None, Callable[..., Named]] = {
         "native": partial(sweeps.run, _KERNEL),
         "pallas": _pallas_moments,
         None: partial(_plain_moments, method=method),
-    }[chosen_kernel(method, layout.shape)]
+    }
+    compute = by_kernel[chosen_kernel(method, layout.shape)]
     found = on_blocks(lambda named: compute(**named), given | {"initial": (mean, var)})
     return Moments(*map(layout.restore, found["filtered"]))
 

@@ -186,12 +186,12 @@ def condition(
 
 def _solve(prior: Prior, potentials: Potentials, kernel: str | None, method: Method) -> Named:
     """Return the sweeps' results, beside the initial law and the potentials at their full size."""
-    compute: Callable[..., Named] = {
+    by_kernel: dict[str | None, Callable[..., Named]] = {
         "native": partial(sweeps.run, _KERNEL),
         "pallas": _pallas_sweeps,
         None: partial(_plain_sweeps, method=method),
-    }[kernel]
-    found = compute(**prior._asdict(), potentials=potentials)
+    }
+    found = by_kernel[kernel](**prior._asdict(), potentials=potentials)
     shape = found["filtered"][0].shape
     initial = Moments(*(as_start(x, shape) for x in prior.initial))
     return {**found, "initial": initial, "potentials": _masked(*potentials, shape)}

@@ -74,8 +74,9 @@ def _attention_in_jax(query: Rows, key: Rows, value: Rows, present: Present, cau
     """Attend by the method that suits the length and the platform."""
 
     def blockwise(query: Rows, key: Rows, value: Rows, present: Present) -> Rows:
-        wide = (x.astype(jnp.promote_types(x.dtype, jnp.float32)) for x in (query, key, value))
-        return blockwise_attention(*wide, present, causal).astype(query.dtype)
+        dtype, wide = query.dtype, jnp.promote_types(query.dtype, jnp.float32)
+        query, key, value = (x.astype(wide) for x in (query, key, value))
+        return blockwise_attention(query, key, value, present, causal).astype(dtype)
 
     if query.shape[1] > LONGEST_PLAIN:
         return blockwise(query, key, value, present)

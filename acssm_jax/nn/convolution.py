@@ -109,7 +109,7 @@ def image_features(
     images: Float[Array, "image height width"], layers: Sequence[Layer]
 ) -> Float[Array, "image output"]:
     """Twice convolve, pool and apply a ReLU, and flatten each image's maps: natively on a CPU."""
-    parameters = {}
+    parameters: dict[str, Array] = {}
     for layer, (weights, bias) in enumerate(layers):
         parameters |= {f"weights{layer}": weights, f"bias{layer}": bias[None]}
     return run(_KERNEL, images=images, **parameters)

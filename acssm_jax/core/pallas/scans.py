@@ -73,7 +73,7 @@ def _reference(step: Body, reverse: bool, inputs: Arrays) -> Arrays:
     full = jnp.broadcast_arrays(*inputs.values())
     by_time = {x: jnp.moveaxis(array, TIME_AXIS, 0) for x, array in zip(inputs, full, strict=True)}
     states, rows = _state_and_rows(by_time)
-    start = {name: state[0] for name, state in states.items()}
+    start: Arrays = {name: state[0] for name, state in states.items()}
     outputs = jax.lax.scan(step, start, rows, reverse=reverse)[1]
     return {name: jnp.moveaxis(output, 0, TIME_AXIS) for name, output in outputs.items()}
 
