@@ -66,7 +66,7 @@ class StaticEncoding(NamedTuple):
     def apply(self, values: Column) -> Float[np.ndarray, "value covariate"]:
         """The covariates of each series."""
         if self.normal_scores is None:
-            return np.float32(values[:, None] == self.categories)
+            return (values[:, None] == self.categories).astype(np.float32)
         scores = np.nan_to_num(self.normal_scores.apply(values))
         return np.column_stack([scores, np.isnan(values)])
 

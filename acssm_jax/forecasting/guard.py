@@ -63,7 +63,7 @@ class Extent(NamedTuple):
 
     def take(self, index: np.ndarray | tuple) -> Self:
         """Some of the cells."""
-        return self._make(field[index] for field in self)
+        return type(self)(*(field[index] for field in self))
 
     def packed(self) -> Float[np.ndarray, "*cell 11"]:
         """One array, for a stream to keep."""

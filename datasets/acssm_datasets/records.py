@@ -129,10 +129,10 @@ def conform(
 def _conform_record(record: Record, fields: Mapping[str, Field], classes: int) -> Record:
     if set(record) != {"id", *fields}:
         raise ValueError(f"it has the keys {list(record)}, but needs {['id', *fields]}")
-    conformed = {"id": str(record["id"]), **conform_arrays(record, fields)}
-    if classes and ((conformed["labels"] < 0) | (conformed["labels"] >= classes)).any():
+    arrays = conform_arrays(record, fields)
+    if classes and ((arrays["labels"] < 0) | (arrays["labels"] >= classes)).any():
         raise ValueError(f"labels must lie between 0 and {classes - 1}")
-    return conformed
+    return {"id": str(record["id"]), **arrays}
 
 
 def conform_arrays(record: Record, fields: Mapping[str, Field]) -> dict[str, np.ndarray]:
