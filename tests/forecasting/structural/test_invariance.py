@@ -11,6 +11,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::acssm_jax.TableWarning")
 NUMBERS = ["mean", "std", "q05", "q50", "q95"]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def with_a_network():
+    """These small tables get a network of their own, so that the rules are shown for it too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(training, "FEWEST_VALUES", 100)
+        yield
+
+
 def make_table(seed, rows=50):
     """Five series of very different sizes, at uneven times, with gaps and a known input."""
     rng, parts = np.random.default_rng(seed), []

@@ -63,7 +63,8 @@ def test_a_history_below_zero_overrules_never_negative(fit, long_table):
     with pytest.warns(TableWarning, match="never negative in training"):
         ahead = model.forecast(history, horizon="5d")
     np.testing.assert_allclose(ahead["q50"], -14, atol=1.5)
-    np.testing.assert_allclose(ahead["std"], 2, rtol=0.4)
+    # The prior allows for rare spikes, which raise `std` and leave the interval alone.
+    np.testing.assert_allclose(ahead["q95"] - ahead["q05"], 2 * 1.645 * 2, rtol=0.4)
 
 
 def test_a_history_that_rises_overrules_fixed(fit, long_table):
