@@ -215,8 +215,11 @@ def test_a_model_prints_what_it_is_and_how_well_it_did(model):
 def test_every_flag_is_a_keyword_in_the_signature(model, history):
     commands = cli.build_parser()._subparsers._group_actions[0].choices
     flags = {name: {action.dest for action in sub._actions} for name, sub in commands.items()}
-    assert flags["fit"] - {"help"} <= set(inspect.signature(acssm_jax.fit).parameters)
-    assert flags["evaluate"] - {"help", "model", "json"} <= set(
+    # In Python the cluster is Dask's current client, so these two flags have no keyword.
+    assert flags["fit"] - {"help", "workers", "scheduler"} <= set(
+        inspect.signature(acssm_jax.fit).parameters
+    )
+    assert flags["evaluate"] - {"help", "model", "json", "workers", "scheduler"} <= set(
         inspect.signature(model.evaluate).parameters
     )
     with pytest.raises(TypeError, match="quantile"):
