@@ -10,24 +10,25 @@ References:
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, UInt32
 
 from acssm_jax.core.arguments import lift
 from acssm_jax.core.meshes import explicit_mesh, on_blocks
 from acssm_jax.core.moments import Moments, as_start, num_parts
 from acssm_jax.core.native import parts, primitives
 from acssm_jax.core.native.kernel import Arrays, Kernel, Shapes
+from acssm_jax.core.native.parts import Named
 from acssm_jax.core.recurrence import Method, chosen_kernel, linear_recurrence
 
-# Returns each step's multiplier, and the law of its fresh draw.
-Steps = Callable[[PyTree], tuple[Array, Moments]]
+# From a posterior's arrays by name: each step's multiplier, and the law of its fresh draw.
+Steps = Callable[..., tuple[Array, Moments]]
 
 # The kernel counts the draws in 32 bits.
 MOST_DRAWS = 2**32
@@ -40,16 +41,19 @@ def draw(key: PRNGKeyArray, law: Moments, num_samples: int) -> Inexact[Array, "s
 
 
 def draw_paths(
-    key: PRNGKeyArray, steps: Steps, arrays: PyTree, like: Array, num_samples: int, method: Method
+    key: PRNGKeyArray, steps: Steps, arrays: Named, like: Array, num_samples: int, method: Method
 ) -> Inexact[Array, "samples *batch time dim"]:
-    """Draw paths from zero by `steps(arrays)`, each of the shape, dtype and split of `like`."""
+    """Draw paths from zero by `steps(**arrays)`, each of the shape, dtype and split of `like`.
+
+    The kernel has its own copy of `posterior._tilted_steps`, so `steps` must do the same.
+    """
     shape = (num_samples, *like.shape)
     arrays = jax.tree.map(partial(lift, rank=len(shape)), arrays)
     if chosen_kernel(method, shape) == "native" and _kernel_can_draw(key, shape, like.dtype):
         return on_blocks(partial(_natively, steps), arrays, _places(key, shape, like.dtype))
 
-    def in_jax(arrays: PyTree, noise: Array) -> Array:
-        multiplier, fresh = steps(arrays)
+    def in_jax(arrays: Named, noise: Array) -> Array:
+        multiplier, fresh = steps(**arrays)
         return _accumulated(multiplier, fresh.mean + _scale(fresh) * noise, method)
 
     split = None
@@ -94,23 +98,23 @@ def _places(key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype) -> Array
     return {name: lift(array, len(shape)) for name, array in found.items()}
 
 
-def _natively(steps: Steps, arrays: PyTree, places: Arrays) -> Array:
-    multiplier, fresh = steps(arrays)
-    std = _scale(Moments(fresh.mean.real, fresh.var))
-    laws = {"multiplier": multiplier.astype(fresh.mean.dtype), "mean": fresh.mean, "std": std}
+def _natively(steps: Steps, arrays: Named, places: Arrays) -> Array:
+    decay = arrays["decay"].astype(arrays["control"].dtype)
     places = dict(places)
     places["within"] = places.pop("row") + places.pop("column")
-    return parts.join(primitives.apply(_KERNEL, {**parts.split(laws), **places}))["paths"]
+    inputs = {**parts.split({**arrays, "decay": decay}), **places}
+    return parts.join(primitives.apply(_kernel(steps), inputs))["paths"]
 
 
-def _reference(inputs: Arrays) -> Arrays:
-    offsets = {}
-    for part in ("", ".imag") if "mean.imag" in inputs else ("",):
+def _reference(steps: Steps, inputs: Arrays) -> Arrays:
+    real = {name: array for name, array in inputs.items() if array.dtype != jnp.uint32}
+    multiplier, fresh = steps(**parts.join(real))
+    noise = {}
+    for part in ("", ".imag") if "decay.imag" in inputs else ("",):
         key = inputs[f"key.first{part}"], inputs[f"key.second{part}"]
-        noise = _normal_at(key, inputs["series"] + inputs["within"])
-        offsets[f"offset{part}"] = inputs[f"mean{part}"] + inputs["std"] * noise
-    laws = parts.join({x: y for x, y in inputs.items() if x.startswith("multiplier")} | offsets)
-    return parts.split({"paths": _accumulated(laws["multiplier"], laws["offset"], "auto")})
+        noise[f"noise{part}"] = _normal_at(key, inputs["series"] + inputs["within"])
+    offset = fresh.mean + _scale(Moments(fresh.mean.real, fresh.var)) * parts.join(noise)["noise"]
+    return parts.split({"paths": _accumulated(multiplier, offset, "auto")})
 
 
 def _normal_at(key: tuple[Array, Array], place: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -122,8 +126,11 @@ def _normal_at(key: tuple[Array, Array], place: UInt32[Array, "*shape"]) -> Floa
 
 
 def _shapes(inputs: Shapes) -> Shapes:
-    names = ("paths", "paths.imag") if "mean.imag" in inputs else ("paths",)
+    names = ("paths", "paths.imag") if "decay.imag" in inputs else ("paths",)
     return dict.fromkeys(names, np.broadcast_shapes(*inputs.values()))
 
 
-_KERNEL = Kernel("paths", _reference, _shapes, has_gradient=lambda name: False, by_series=True)
+@cache
+def _kernel(steps: Steps) -> Kernel:
+    reference = partial(_reference, steps)
+    return Kernel("paths", reference, _shapes, has_gradient=lambda name: False, by_series=True)

@@ -285,16 +285,23 @@ def sample_paths(
         (10000, 1, 1) 1.0 0.5
     """
     check_method(method)
-    arrays = posterior.prior, posterior.future, posterior.potentials
+    arrays = posterior.prior._asdict()
+    arrays |= {"future": posterior.future, "potentials": posterior.potentials}
     paths = draw_paths(key, _tilted_steps, arrays, posterior.future.pull, num_samples, method)
     return paths.astype(posterior.smoothed.mean.dtype)
 
 
-def _tilted_steps(arrays: tuple[Prior, Information, Potentials]) -> tuple[Array, Moments]:
+def _tilted_steps(
+    future: tuple[Array, Array],
+    potentials: tuple[Array, Array],
+    initial: tuple[Array, Array],
+    **coefficients: Array,
+) -> tuple[Array, Moments]:
     """Return what each step of the posterior multiplies the state by, and the law that it adds."""
-    prior, future, potentials = arrays
-    shape = future.pull.shape
-    step, ahead = prior.steps(shape), information_ahead(future, potentials)
+    prior = Prior(**coefficients, initial=Moments(*initial))
+    ahead = information_ahead(Information(*future), Potentials(*potentials))
+    shape = ahead.pull.shape
+    step = prior.steps(shape)
 
     # Taking the first step from the initial law as a whole leaves no starting point to draw.
     first = jnp.broadcast_to(jnp.arange(shape[-2])[:, None] == 0, shape)

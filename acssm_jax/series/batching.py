@@ -99,7 +99,7 @@ def _padded(
     flat: np.ndarray, index: np.ndarray, real: Bool[np.ndarray, "batch room"]
 ) -> np.ndarray:
     padded = np.zeros((*real.shape, *flat.shape[1:]), flat.dtype)
-    padded[real] = flat[index]
+    padded[real] = flat.take(index, axis=0)
     return padded
 
 

@@ -286,7 +286,7 @@ def test_an_exported_program_needs_no_kernel(small):
         ("sweeps", "decay other", (4, 2), np.float32, "filtered is missing"),
         ("sweeps", "decay", (4, 2), np.float32, "has no name"),
         ("sweeps_adjoint", "filtered.second d_decay", (5, 2), np.float32, "wrong shape"),
-        ("paths", "std paths", (4, 1), np.float32, "std has the wrong shape"),
+        ("paths", "decay paths", (4, 3), np.float32, "decay has the wrong shape"),
         ("nothing", "a b", (4, 2), np.float32, "not in the library"),
     ],
 )

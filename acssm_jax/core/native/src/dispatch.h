@@ -23,7 +23,7 @@ void dispatch(const Call& call) {
   } else if (call.kernel == "sweeps_adjoint") {
     rotates ? sweeps_adjoint<Complex>(call) : sweeps_adjoint<Vec>(call);
   } else if (call.kernel == "paths") {
-    paths(call);
+    rotates ? paths<Complex>(call) : paths<Vec>(call);
   } else if (call.kernel == "track_at") {
     rotates ? track_at<Complex>(call) : track_at<Vec>(call);
   } else if (call.kernel == "track_at_adjoint") {

@@ -1,5 +1,6 @@
-// Paths of `x <- multiplier * x + mean + std * noise`, with the noise of `jax.random.normal`: see
-// paths.py. A series is one flat run of numbers here, so vectors are full however narrow its rows.
+// A posterior's paths, `x <- multiplier * x + mean + std * noise`, with the noise of
+// `jax.random.normal`: see `_tilted_steps` in posterior.py, and paths.py.
+// A series is one flat run of numbers here, so vectors are full however narrow its rows.
 
 struct Key {
   Word first, second;
@@ -30,6 +31,11 @@ ACSSM_INLINE Vec polynomial(const double (&highest_first)[kTerms], Vec x) {
   return value;
 }
 
+ACSSM_INLINE Vec square_root(Vec x) {
+  for (Index lane = 0; lane < kLanes; ++lane) x[lane] = std::sqrt(x[lane]);
+  return x;
+}
+
 // The inverse of the error function in float32, by the two polynomials of Giles (2011),
 // "Approximating the erfinv function".
 ACSSM_INLINE Vec inverse_erf(Vec x) {
@@ -42,9 +48,7 @@ ACSSM_INLINE Vec inverse_erf(Vec x) {
   const Vec w = -log(1 - x * x), centre = polynomial(kCentre, w - Real(2.5));
   const Mask far = w >= 5;
   if (!any(far)) return centre * x;
-  Vec root;
-  for (Index lane = 0; lane < kLanes; ++lane) root[lane] = std::sqrt(w[lane]);
-  return (far ? polynomial(kTails, root - 3) : centre) * x;
+  return (far ? polynomial(kTails, square_root(w) - 3) : centre) * x;
 }
 
 ACSSM_INLINE Vec normal_at(Key key, Bits place) {
@@ -53,19 +57,17 @@ ACSSM_INLINE Vec normal_at(Key key, Bits place) {
   return Real(1.41421356237309505) * inverse_erf(2 * unit + kLowest);
 }
 
-// An array whose last two axes are `rows` and `columns`, and whose others broadcast to `shape`'s.
-template <typename Element>
-class Runs {
+// Words whose last two axes are `rows` and `columns`, and whose others broadcast to `shape`'s.
+class Words {
  public:
-  Runs(const Call& call, const std::string& name, const Shape& shape, Index rows, Index columns)
-      : array_(call.required(name, std::is_same_v<Element, Real> ? kReal : Type::kUint32)),
-        shape_(shape) {
+  Words(const Call& call, const std::string& name, const Shape& shape, Index rows, Index columns)
+      : array_(call.required(name, Type::kUint32)), shape_(shape) {
     const bool fits = array_.from_end(2) == rows && array_.from_end(1) == columns;
     if (!fits || !broadcasts(array_.shape, shape)) refuse(name, "has the wrong shape");
   }
 
-  const Element* operator[](Index series) const {
-    return static_cast<const Element*>(array_.data) + start_of(series, array_.shape, shape_);
+  const Word* operator[](Index series) const {
+    return static_cast<const Word*>(array_.data) + start_of(series, array_.shape, shape_);
   }
 
  private:
@@ -73,19 +75,82 @@ class Runs {
   const Shape& shape_;
 };
 
-// The real or the imaginary parts of the arrays that have both.
+// The real or the imaginary parts of the paths, and their key.
 struct PathPart {
-  PathPart(const Call& call, const std::string& part, const Shape& shape, Index rows, Index columns)
-      : multiplier(call, "multiplier" + part, shape, rows, columns),
-        mean(call, "mean" + part, shape, rows, columns),
-        key_first(call, "key.first" + part, shape, 1, 1),
+  PathPart(const Call& call, const std::string& part, const Shape& shape)
+      : key_first(call, "key.first" + part, shape, 1, 1),
         key_second(call, "key.second" + part, shape, 1, 1),
         paths(static_cast<Real*>(call.required("paths" + part, kReal, shape))) {}
 
-  Runs<Real> multiplier, mean;
-  Runs<Word> key_first, key_second;
+  Words key_first, key_second;
   Real* paths;
 };
+
+// The law of each step of one series, which all its paths share.
+template <typename Mean>
+class StepLaws {
+ public:
+  StepLaws(Index length, Index width)
+      : length_(length),
+        width_(width),
+        memory_((2 * kParts<Mean> + 1) * length * width * sizeof(Real)) {}
+
+  Real* deviation() const { return run(0); }
+  Real* multiplier(int part) const { return run(1 + 2 * part); }
+  Real* mean(int part) const { return run(2 + 2 * part); }
+
+  void find(const Series<Mean> series, const PairRows<Mean> future) const {
+    const Tile whole{0, 0, width_, length_};
+    const Rows<Vec> stds = rows(deviation());
+    const Rows<Mean> multipliers = parts(&StepLaws::multiplier), means = parts(&StepLaws::mean);
+    for (Index row = 0; row < length_; ++row) {
+      ACSSM_FOR_CELLS (cell, whole, row) {
+        const Step<Mean> step = series.step(cell);
+        const Pair<Mean> ahead = future[cell] + as_information(series.potential(cell));
+        const Pair<Mean> fresh =
+            row == 0 ? advance(step, series.initial[cell]) : Pair<Mean>{step.offset, step.noise};
+        const Pair<Mean> tilted = tilt(fresh, ahead);
+        multipliers.set(cell, (1 / (1 + fresh.second * ahead.second)) * step.multiplier);
+        means.set(cell, tilted.first);
+        stds.set(cell, square_root(tilted.second));
+      }
+    }
+  }
+
+ private:
+  Real* run(Index index) const {
+    return static_cast<Real*>(memory_.data()) + index * length_ * width_;
+  }
+  Rows<Vec> rows(Real* data) const { return {data, width_, true, true}; }
+  Rows<Mean> parts(Real* (StepLaws::*part)(int) const) const {
+    if constexpr (kParts<Mean> == 1) {
+      return rows((this->*part)(0));
+    } else {
+      return {rows((this->*part)(0)), rows((this->*part)(1)), true};
+    }
+  }
+
+  const Index length_, width_;
+  const Memory memory_;
+};
+
+// For each path: a number that it shares with the other paths of its posterior, and its own.
+// They are sorted, so that a thread meets the paths of one posterior together.
+std::vector<std::pair<Index, Index>> by_posterior(const Call& call, const Shape& shape) {
+  Shape posteriors(shape.size(), 1);
+  for (const Array& array : call.arrays) {
+    if (array.is_result || array.type != kReal || !broadcasts(array.shape, shape)) continue;
+    for (std::size_t axis = 0; axis < shape.size(); ++axis) {
+      posteriors[axis] = std::max(posteriors[axis], array.shape[axis]);
+    }
+  }
+  std::vector<std::pair<Index, Index>> paths(series_in(shape));
+  for (Index path = 0; path < series_in(shape); ++path) {
+    paths[path] = {start_of(path, posteriors, shape), path};
+  }
+  std::sort(paths.begin(), paths.end());
+  return paths;
+}
 
 // Writes the fresh draws from `first` up to `end`.
 void draw(Key key, Word series, const Word* within, const Real* mean, const Real* std, Index first,
@@ -132,34 +197,43 @@ void accumulate(const Real* re, const Real* im, Index width, Index first, Index 
   }
 }
 
+template <typename Mean>
 void paths(const Call& call) {
   if (!kSingle) refuse("paths", "must be float32");
   const Shape& shape = call.required("paths", kReal).shape;
   const Index length = shape[shape.size() - 2], width = shape.back(), size = length * width;
   if (size == 0) return;
-  const Runs<Real> std(call, "std", shape, length, width);
-  const Runs<Word> within(call, "within", shape, length, width), place(call, "series", shape, 1, 1);
-  std::vector<PathPart> parts{PathPart(call, "", shape, length, width)};
-  if (call.optional("paths.imag", kReal)) parts.emplace_back(call, ".imag", shape, length, width);
+  const Problem<Mean> problem(call, shape);
+  const PairField<Mean> future(call, shape, "future", Extent::kBroadcast);
+  const Words within(call, "within", shape, length, width), place(call, "series", shape, 1, 1);
+  std::vector<PathPart> parts{PathPart(call, "", shape)};
+  if (kParts<Mean> == 2) parts.emplace_back(call, ".imag", shape);
+  const auto order = by_posterior(call, shape);
 
   // Whole rows of about this many numbers are drawn, and then accumulated while they are in cache.
   constexpr Index kBlock = 2048;
   constexpr double kOperations = 150;
   const Index block = ceil_div(kBlock, width) * width, count = series_in(shape);
-  call.for_each(count, kOperations * count * ceil_div(size, kLanes), [&](Index series, Index last) {
-    for (; series < last; ++series) {
+  call.for_each(count, kOperations * count * ceil_div(size, kLanes), [&](Index start, Index stop) {
+    const StepLaws<Mean> laws(length, width);
+    for (Index item = start; item < stop; ++item) {
+      const Index path = order[item].second;
+      if (item == start || order[item].first != order[item - 1].first) {
+        const Tile whole{path, 0, width, length};
+        laws.find(problem[whole], future[whole]);
+      }
+      Real *re = parts.front().paths + path * size, *im = parts.back().paths + path * size;
       for (Index first = 0; first < size; first += block) {
         const Index end = std::min(first + block, size), from = std::max(first, width);
-        for (const PathPart& part : parts) {
-          draw({*part.key_first[series], *part.key_second[series]}, *place[series], within[series],
-               part.mean[series], std[series], first, end, part.paths + series * size);
+        for (int part = 0; part < kParts<Mean>; ++part) {
+          const Key key{*parts[part].key_first[path], *parts[part].key_second[path]};
+          draw(key, *place[path], within[path], laws.mean(part), laws.deviation(), first, end,
+               part ? im : re);
         }
-        const PathPart &re = parts.front(), &im = parts.back();
-        if (parts.size() == 1) {
-          accumulate(re.multiplier[series], width, from, end, re.paths + series * size);
+        if constexpr (kParts<Mean> == 1) {
+          accumulate(laws.multiplier(0), width, from, end, re);
         } else {
-          accumulate(re.multiplier[series], im.multiplier[series], width, from, end,
-                     re.paths + series * size, im.paths + series * size);
+          accumulate(laws.multiplier(0), laws.multiplier(1), width, from, end, re, im);
         }
       }
     }

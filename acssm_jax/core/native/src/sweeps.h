@@ -67,8 +67,10 @@ struct Problem {
     refuse("filtered", "is missing");
   }
 
-  explicit Problem(const Call& call)
-      : shape(shape_of(call)),
+  explicit Problem(const Call& call) : Problem(call, shape_of(call)) {}
+
+  Problem(const Call& call, const Shape& results)
+      : shape(results),
         dt(call, shape, "dt", Extent::kBroadcast),
         diffusion(call, shape, "diffusion", Extent::kBroadcast),
         decay(call, shape, "decay", Extent::kBroadcast),
