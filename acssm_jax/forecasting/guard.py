@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from acssm_jax.series import records
 from acssm_jax.tables.report import quote, quote_all
 
 # A few values may lie close by chance. This many add their whole size to the range's width.
@@ -63,7 +64,7 @@ class Extent(NamedTuple):
 
     def take(self, index: np.ndarray | tuple) -> Self:
         """Some of the cells."""
-        return type(self)(*(field[index] for field in self))
+        return records.take(self, index)
 
     def packed(self) -> Float[np.ndarray, "*cell 11"]:
         """One array, for a stream to keep."""
@@ -129,6 +130,13 @@ class Extent(NamedTuple):
         slope = np.divide(covariance, of_time, out=np.zeros_like(t), where=varies)
         explained = np.divide(slope * covariance, of_log, out=np.zeros_like(t), where=varies)
         return slope * explained * count / np.maximum(self.size, 1)
+
+    @property
+    def positive_part(self) -> tuple[ByCell, ByCell]:
+        """The share of the values that are positive, and their mean time as a share of the span."""
+        count, time = self.sums[..., 0], self.sums[..., 1]
+        whole = count * (self.end - self.start)
+        return count / np.maximum(self.size, 1), time / np.where(whole > 0, whole, np.inf)
 
     def limits(self, time: ByCell) -> Limits:
         """The limits of a prediction at some time, which may lie before or among the values."""

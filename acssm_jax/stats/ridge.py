@@ -2,6 +2,7 @@
 
 `cross_validated_ridge` is for rows that err together, as the cells of one outage do.
 `evidence_ridge` is for independent rows, and its score compares regressions of one target.
+`grouped_ridge` is the same for rows that share a shock with the others of their group.
 """
 
 from typing import Final, NamedTuple, Self
@@ -26,6 +27,8 @@ TINY: Final = 1e-12
 EVIDENCE_PENALTIES = np.geomspace(1e-3, 1e3, 13)
 # In mean errors. Beyond this, a row counts less in its second round.
 EVIDENCE_OUTLIER = 3.0
+# The largest correlation between two rows of a group.
+MOST_ALIKE = 0.95
 
 
 class RowWeights(NamedTuple):
@@ -105,3 +108,28 @@ def evidence_ridge(
         error = max(float(errors.mean()), 1e-150)
         importance = 1 / np.maximum(errors / (EVIDENCE_OUTLIER * error), 1)
     return RidgeFit(2 * np.log(error) + complexity[best], error, coefficients)
+
+
+def grouped_ridge(
+    inputs: Float[np.ndarray, "row input"],
+    target: Float[np.ndarray, " row"],
+    group: Int[np.ndarray, " row"],
+) -> RidgeFit:
+    """`evidence_ridge` with a random effect for each group, numbered from 0 with none empty.
+
+    Taking a share of each group's mean out of its rows leaves them independent (Fuller and Battese,
+    1973). That share follows from how alike the target is within the groups.
+    """
+    size = np.bincount(group)
+    pairs, tamed = (size * (size - 1)).sum(), np.tanh(target / (abs(target).mean() + TINY))
+    if not pairs or not tamed.any():
+        return evidence_ridge(inputs, target)
+    products = (np.bincount(group, tamed) ** 2).sum() - tamed @ tamed
+    alike = np.clip(products / pairs / np.mean(tamed**2), 0, MOST_ALIKE)
+    left = (1 + (size - 1) * alike / (1 - alike)) ** -0.5
+    columns = np.column_stack([inputs, target])
+    sums = np.add.reduceat(columns[np.argsort(group, kind="stable")], size.cumsum() - size)
+    columns -= (sums * ((1 - left) / size)[:, None])[group]
+    fit = evidence_ridge(columns[:, :-1], columns[:, -1])
+    error = max(float(abs(target - inputs @ fit.coefficients).mean()), fit.error)
+    return fit._replace(score=fit.score - 2 * np.log(left).sum() / len(target), error=error)

@@ -20,12 +20,12 @@ from acssm_jax.training.runtime import cores
 from experiments.prior.examples import PriorExamples, examples_of
 from experiments.prior.simulator import simulate, simulate_aftermath
 
-TABLES, STEPS = 16_000, 40_000
+TABLES, STEPS = 16_000, 50_000
 WIDTHS = (256, 192, 192)
 BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 512, 2e-3, 0.1
 TABLES_AT_ONCE = 200
 # Further tables for each of those: ones forecast after an event, and ones to report the loss on.
-AFTERMATH_SHARE, HELD_OUT_SHARE = 0.125, 0.02
+AFTERMATH_SHARE, HELD_OUT_SHARE = 0.25, 0.02
 # Features are standardised by about this many examples.
 STANDARDISING = 200_000
 

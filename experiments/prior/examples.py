@@ -42,6 +42,7 @@ def table_examples(table: Simulated, rng: np.random.Generator) -> PriorExamples 
     constraints = Constraints.of(earlier.values, earlier.owner)
     seasons = find_seasons(earlier, calendar_periods, LONGEST_SEASON * horizon)
     plan = FitPlan(seasons, horizon, True, later, constraints, epochs=0, seed=0)
+    plan = plan._replace(calendar_periods=calendar_periods)
     forecaster = base_forecaster(earlier, np.ones(len(earlier.time), bool), plan)
     histories = forecaster.spec.histories(panel)
     count = min(FORECASTS_PER_ROW * int(later.sum()), MOST_FORECASTS)

@@ -34,9 +34,9 @@ class Processes:
         own, alike = self.rng.random((2, self.shape[0], 1))
         return np.where(alike < self.likeness, self.rng.random(), own) < share
 
-    def noise(self) -> Paths:
-        """Independent errors, with tails from Gaussian to very heavy."""
-        return self.rng.standard_t(self.size(3, 60), self.shape)
+    def noise(self, unrest: float = 1.0) -> Paths:
+        """Independent errors, with tails from Gaussian to, at full `unrest`, very heavy."""
+        return self.rng.standard_t(self.size(3 / unrest**0.5, 100), self.shape)
 
     def fading(self, pulses: Paths, time_scale: BySeries) -> Paths:
         """The sum of the pulses so far, each of which fades."""
@@ -89,7 +89,7 @@ class Processes:
             peaks += height * np.exp(-(until_peak % phases) / self.size(0.2, 2.5))
         shape = waves * np.where(self.chance(0.5), 1, self.uniform(0.1, 1))
         shape += self.chance(0.3) * _standardised(is_open.astype(float))
-        shape += self.chance(0.25) * _standardised(peaks) * np.where(self.chance(0.8), 1, -1)
+        shape += self.chance(0.3) * _standardised(peaks) * np.where(self.chance(0.8), 1, -1)
         place = np.round(self.time / period * phases).astype(int) % phases
         return _standardised(shape)[:, place]
 

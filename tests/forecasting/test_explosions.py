@@ -107,20 +107,18 @@ def test_an_epidemic_that_has_just_begun_does_not_explode():
     assert found["q95"].max() <= 3 * values.max()
 
 
-DOUBTED = pytest.mark.xfail(reason="After a long calm the prior still doubts a step.", strict=True)
-
-
-@pytest.mark.parametrize(
-    ("kind", "days"), [("spike", 400), ("step", 200), pytest.param("step", 400, marks=DOUBTED)]
-)
-def test_a_step_stays_and_a_spike_passes(kind, days):
+@pytest.mark.parametrize("days", [200, 400, 700])
+@pytest.mark.parametrize("kind", ["spike", "step", "launch"])
+def test_a_step_or_a_launch_stays_and_a_spike_passes(kind, days):
     day = np.arange(days + 28)
     centre = 200 + 20 * np.sin(2 * np.pi * day / 7)
     centre *= np.where((day >= days - 10) & (kind == "step"), 1.6, 1)
     values = centre + np.random.default_rng(0).normal(0, 8, len(day))
     values[days - 1] += 400 * (kind == "spike")
+    values[: days - 20] *= kind != "launch"
     found, said = forecast_of(values[:days], "D", "28d")
-    assert abs(found["q50"] - centre[days:]).mean() < 10
+    # Three weeks after a launch the week's pattern is still unsure, which alone costs about 13.
+    assert abs(found["q50"] - centre[days:]).mean() < (30 if kind == "launch" else 10)
     assert "far outside" not in said
 
 
@@ -131,3 +129,13 @@ def test_a_shock_that_has_healed_leaves_the_season_and_the_trend():
     values = centre * shock * np.random.default_rng(0).lognormal(0, 0.03, len(month))
     found, _ = forecast_of(values[:96], "MS", "12mo")
     assert abs(found["q50"] / centre[96:] - 1).mean() < 0.05
+
+
+def test_a_covariate_that_carries_a_forecast_far_is_warned_of():
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=101)
+    heat = np.append(rng.normal(20, 2, 100), 60)
+    table = pd.DataFrame({"time": days, "y": 5 * heat + rng.normal(size=101), "heat": heat})
+    model, _ = with_warnings(acssm_jax.fit, table[:100], time="time", known="heat", quiet=True)
+    found, said = with_warnings(model.predict, table[:100], at=table[100:].drop(columns="y"))
+    assert found["q50"].item() > 200
+    assert "far outside" in said

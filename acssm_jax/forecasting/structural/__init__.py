@@ -11,7 +11,8 @@ A table passes through these stages, and each imports only those before it:
     ensemble      the filters' forecasts, weighted by their evidence
     lookback      the recent observations that features look up
     network       how a network corrects a forecast, as quantiles
-    prior         what the pretrained network reads, which is the same for every table
+    readings      what the pretrained prior reads off them, which is the same for every table
+    prior         its weights, its features, and the forecast that it hands on
     features      what the table's own network reads
     calibration   the network's blend weight, and the prediction intervals' conformal factors
     forecaster    the stages above as one function, from histories to quantiles

@@ -22,11 +22,14 @@ from acssm_jax.stats import conformal
 COVERAGE = 0.9
 LOW, HIGH = (int(np.argmin(abs(LEVELS - level))) for level in (0.05, 0.95))
 # A default counts as this many independent forecasts.
-DEFAULT_WORTH = 30.0
+DEFAULT_WORTH = 50.0
 # How far the best share of the network is thought to stray from the expected one.
-BLEND_SPREAD = 0.3
+BLEND_SPREAD = 0.2
 # Series on one calendar go through good and bad years together, however many there are.
 MOST_PER_PERIOD = 8
+# A naive baseline gets a share only below this part of the model's error. Short of that, the
+# networks weigh it better, since they can tell the series that have changed.
+CLEAR_WIN = 0.5
 WEIGHTS = np.linspace(0, 1, 21)
 # Of a random walk's squared errors, at least this share outlasts one such part of the lead.
 LASTING_IN_A_WALK, LEAD_PARTS = 0.3, 8
@@ -103,7 +106,7 @@ class CalibrationSettings(NamedTuple):
 class ForecastCalibration(NamedTuple):
     """How `Candidates` become one forecast."""
 
-    # The network's share, against the base forecast.
+    # The network's share, against the base forecast. Only saved format 2 has one for each lead.
     blend_weight: Float[np.ndarray, " knot"]
     # For each variable: the best naive baseline, and its share in the median.
     baseline: Int[np.ndarray, " variable"]
@@ -122,18 +125,13 @@ class ForecastCalibration(NamedTuple):
     @classmethod
     def fit(cls, held_out: HeldOut, variables: int, expected_weight: float) -> Self:
         """Settle the blend weight, then the shrinkage, and then the prediction intervals."""
-        found = cls.neutral(variables, expected_weight)
         if not len(held_out.truth):
-            return found
+            return cls.neutral(variables, expected_weight)
+        found = cls.neutral(variables, _blend_weight(held_out, expected_weight))
         candidates = held_out.candidates
-        knot = np.round(found.settings.knot(candidates.lead)).astype(int)
-        overall = _blend_weight(held_out, expected_weight)
-        blend_weight = [
-            _blend_weight(held_out.take(knot == k), overall) for k in range(int(knot.max()) + 1)
-        ]
-        found = found._replace(blend_weight=np.array(blend_weight))
         baseline, shrinkage = _shrinkages(held_out, found._blend(candidates)[:, MEDIAN], variables)
         found = found._replace(baseline=baseline, shrinkage=shrinkage)
+        knot = np.round(found.settings.knot(candidates.lead)).astype(int)
         by_lead, by_variable = _conformal_factors(
             held_out, found._blend(candidates), knot, variables
         )
@@ -187,8 +185,6 @@ def _loss(error: np.ndarray) -> np.ndarray:
 
 def _blend_weight(held_out: HeldOut, expected: float) -> float:
     """The most probable share of the network, under Laplace errors of an unknown scale."""
-    if not len(held_out.truth):
-        return expected
     losses = np.array([held_out.error(blend_weight) for blend_weight in WEIGHTS])
     log_posterior = -held_out.independent() * np.log(losses + 1e-12)
     log_posterior -= ((WEIGHTS - expected) / BLEND_SPREAD) ** 2 / 2
@@ -198,7 +194,7 @@ def _blend_weight(held_out: HeldOut, expected: float) -> float:
 def _shrinkages(
     held_out: HeldOut, median: ByForecast, variables: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each variable's best naive baseline, and its share if it does better than the model."""
+    """Each variable's best naive baseline, and its share if it does far better than the model."""
     baseline, shrinkage = np.zeros(variables, int), np.zeros(variables)
     for variable in np.unique(held_out.candidates.variable):
         own = held_out.candidates.variable == variable
@@ -207,7 +203,7 @@ def _shrinkages(
         losses = np.array([_loss(error[:, None] - w * towards).mean(axis=0) for w in WEIGHTS])
         baseline[variable] = np.argmin(losses[-1])
         by_weight = losses[:, baseline[variable]]
-        if by_weight[-1] < by_weight[0]:
+        if by_weight[-1] < CLEAR_WIN * by_weight[0]:
             # A baseline that makes no error at all needs no more evidence.
             prior = DEFAULT_WORTH * by_weight[-1] / by_weight[0]
             best = WEIGHTS[np.argmin(by_weight)]

@@ -1,8 +1,9 @@
 """The effects of the covariates and events on each variable, pooled over the series.
 
 A variable's level wanders, so the regression is on what a running mean did not foresee, in the
-variable and in each signal alike (Cochrane and Orcutt, 1949). The filters see a variable less these
-effects, and follow each series' own gain on them.
+variable and in each signal alike (Cochrane and Orcutt, 1949). What strikes all series at one time
+counts once, or a thousand shops would make a law of any coincidence. The filters see a variable
+less these effects, and follow each series' own gain on them.
 """
 
 import math
@@ -15,7 +16,7 @@ from acssm_jax.forecasting.structural.events import Events
 from acssm_jax.forecasting.structural.histories import Cases, Histories
 from acssm_jax.forecasting.structural.scales import LOGARITHMIC, PLAIN, VIEWS, Scales
 from acssm_jax.stats.recurrence import unforeseen
-from acssm_jax.stats.ridge import evidence_ridge
+from acssm_jax.stats.ridge import evidence_ridge, grouped_ridge
 
 # The running mean's memory in observations, from plain differences to nearly the series' mean.
 MEMORIES = (1e-3, 2.0, 10.0, 100.0)
@@ -106,8 +107,9 @@ class Effects(NamedTuple):
         if histories.past is not None:
             lagged = histories.past.at(rows, histories.panel.time[rows]).reshape(len(rows), -1)
             signals = np.hstack([signals, lagged])
+        time = histories.panel.time[rows]
         found, error = _regression(
-            signals, histories.seasonal[rows], values, later, histories.basis.shape[1:]
+            signals, histories.seasonal[rows], values, later, time, histories.basis.shape[1:]
         )
         self.coefficients[at][: factors.shape[1]].flat = found[:size]
         self.coefficients[at][1:] *= INTERACTION_SIZE
@@ -270,6 +272,7 @@ def _regression(
     seasonal: Float[np.ndarray, "observation coefficient"],
     values: Float[np.ndarray, " observation"],
     later: Bool[np.ndarray, " observation"],
+    time: Float[np.ndarray, " observation"],
     basis_shape: tuple[int, ...],
 ) -> tuple[Float[np.ndarray, " column"], float]:
     """The signals' coefficients, with the seasons beside them, and the size of the errors.
@@ -277,13 +280,14 @@ def _regression(
     The first of the signals are those of `Histories.basis`, whose rows have `basis_shape`.
     """
     fits, size = [], math.prod(basis_shape)
+    _, moment = np.unique(time[later], return_inverse=True)
     for memory in MEMORIES:
         columns = unforeseen(np.column_stack([signals, seasonal, values]), later, memory)
         inputs, target, kept = columns[:, :-1], columns[:, -1], np.ones(columns.shape[1] - 1, bool)
         if size > MOST_COLUMNS:
             kept[:size] = _screened(inputs[:, :size].reshape(-1, *basis_shape), target).ravel()
             inputs = inputs[:, kept]
-        fits.append((evidence_ridge(inputs, target), kept))
+        fits.append((grouped_ridge(inputs, target, moment), kept))
     best, kept = min(fits, key=lambda fit: fit[0].score)
     coefficients = np.zeros(len(kept))
     coefficients[kept] = best.coefficients

@@ -1,5 +1,6 @@
 """What a table's own network reads. Values are measured from the ensemble's centre, in scales."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,11 +9,15 @@ from jaxtyping import Float, Int
 from acssm_jax.forecasting.structural.ensemble import MemberForecasts
 from acssm_jax.forecasting.structural.histories import Cases, Histories, look_up
 from acssm_jax.forecasting.structural.lookback import Block, Lookback, row_means
-from acssm_jax.forecasting.structural.prior import SPANS
+from acssm_jax.forecasting.structural.readings import EARLIER_LEADS, PERIODS, SPANS, TURNS
+from acssm_jax.forecasting.structural.sampling import spans
 from acssm_jax.forecasting.structural.scales import VIEWS, Scales
 from acssm_jax.series.ragged import Panel
+from acssm_jax.series.seasonality import Seasons
 
 MOST_OTHERS = 40
+# The prior reads a calendar's period of up to this many times the longest series.
+SOON = 2
 
 
 class FeatureSettings(NamedTuple):
@@ -45,6 +50,7 @@ class FeatureLayout(NamedTuple):
     """Which features a table gets.
 
     Attributes:
+        prior_periods: those that the prior reads, shortest first.
         window: how many rows with a value they look back over.
         horizon: the longest lead in training. A longer one is read as this.
         reads_age: whether time since a series began means something, as in a study.
@@ -55,6 +61,7 @@ class FeatureLayout(NamedTuple):
     """
 
     periods: Float[np.ndarray, " period"]
+    prior_periods: Float[np.ndarray, " read"]
     window: int
     horizon: float
     reads_age: bool
@@ -67,13 +74,27 @@ class FeatureLayout(NamedTuple):
 
     @classmethod
     def of(
-        cls, panel: Panel, periods: np.ndarray, horizon: float, scales: Scales, *, shared: bool
+        cls,
+        panel: Panel,
+        seasons: Seasons,
+        calendar_periods: Sequence[float],
+        horizon: float,
+        scales: Scales,
+        *,
+        shared: bool,
     ) -> Self:
         """The layout for a panel, whose series share a calendar or not."""
         knee, comparable, settings = scales.knee * scales.unit, scales.comparable, FeatureSettings()
-        longest = periods[periods < settings.longest_window].max(initial=0)
-        wanted = (settings.seasonal_lags + 1) * longest
-        window = np.clip(wanted, SPANS[-1], settings.longest_window)
+        # A calendar's period that the series have yet to go through serves the later forecasts.
+        soon = [
+            each for each in calendar_periods if 2 <= each <= SOON * spans(panel).max(initial=0)
+        ]
+        ranked = dict.fromkeys([*seasons.followed, *seasons.periods, *soon])
+        within = [each for each in ranked if each < settings.longest_window]
+        periods, longest = (seasons.periods, np.sort(within[:PERIODS])), max(within, default=0)
+        window = np.clip(
+            max(TURNS * longest, EARLIER_LEADS * horizon), SPANS[-1], settings.longest_window
+        )
         logs = np.ma.masked_invalid(np.arcsinh(panel.values / knee))
         spread = logs.std(axis=0).filled(0)
         spread = np.where(comparable & (spread > 1e-9), spread, np.inf)
@@ -82,7 +103,7 @@ class FeatureLayout(NamedTuple):
         centre = np.ma.median(logs, axis=0).filled(0)
         ends = np.column_stack([np.fmin.reduce(panel.values), np.fmax.reduce(panel.values)])
         levels = (knee, centre, spread, np.where(comparable[:, None], ends, np.nan))
-        return cls(periods, int(window), horizon, not shared, *levels, others, settings)
+        return cls(*periods, int(window), horizon, not shared, *levels, others, settings)
 
     def lookback(self, histories: Histories, variable: int, cases: Cases) -> Lookback:
         """The observations of a variable that each case's features may read."""

@@ -153,7 +153,7 @@ def _plan(
     columns = panel.known[:, panel.known.shape[1] - past :]
     lags = PastLags.of(panel, columns, seasons.followed.tolist())
     plan = FitPlan(seasons, horizon, shared, held_out, constraints, epochs, seed)
-    return plan._replace(events=events, past=past, lags=lags)
+    return plan._replace(events=events, past=past, lags=lags, calendar_periods=tuple(calendar))
 
 
 def _opening(table: Table, panel: Panel, plan: FitPlan) -> str:

@@ -1,7 +1,7 @@
 """The fitted forecaster on panels: from cases to base forecasts, and on to calibrated quantiles."""
 
 import dataclasses
-from typing import Final, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -24,9 +24,6 @@ from acssm_jax.stats.perceptron import Features, Perceptron
 
 # Cases are forecast this many at a time, which bounds the memory of their features.
 CASES_AT_ONCE = 50_000
-# The prior's quantiles that a table's network reads: those at 10%, 50% and 90%.
-READ_LEVELS: Final = (3, 8, 13)
-ALMOST_ONE: Final = 1 - 1e-12
 
 ByForecast = Float[np.ndarray, " forecast"]
 
@@ -68,7 +65,7 @@ class BaseForecasts(NamedTuple):
     # The values of this variable that the forecast has seen.
     seen: Int[np.ndarray, " forecast"]
     limits: Limits
-    # The ensemble's. These three are in the user's units. The rest is in scales from the centre.
+    # These two and the limits are in the user's units. The rest is in scales from the centre.
     centre: ByForecast
     scale: ByForecast
     # The ensemble's forecast, as the prior has corrected it.
@@ -76,7 +73,7 @@ class BaseForecasts(NamedTuple):
     # The last value, and then that of a season ago for each period.
     naive: Float[np.ndarray, "forecast baseline"]
     features: Features
-    # The members, then the naive forecasts, and last the value usual in all series.
+    # Those of the stage before, then `naive`, and last the value usual in all series.
     choices: Choices
     # For an intermittent variable, the value below which it is zero. Otherwise NaN.
     zero_edge: ByForecast
@@ -101,8 +98,11 @@ class BaseForecasts(NamedTuple):
                 network.head(f(self.features), self.start, self.choices, settings) for f in networks
             ]
             quantiles, odds = zip(*each, strict=True)
-            chance = np.mean(np.tanh(np.array(odds) / 2), axis=0).clip(-ALMOST_ONE, ALMOST_ONE)
-            corrected = QuantileForecast(np.mean(quantiles, axis=0), 2 * np.arctanh(chance))
+            # The odds of the mean of their chances.
+            zero, other = (
+                np.logaddexp.reduce(-np.logaddexp(0, x)) for x in (-np.array(odds), odds)
+            )
+            corrected = QuantileForecast(np.mean(quantiles, axis=0), zero - other)
         return Candidates(
             self.variable, self.lead, self.start, corrected, self.naive, self.zero_edge
         )
@@ -121,7 +121,14 @@ class Forecaster(NamedTuple):
     calibration: ForecastCalibration
 
     def extent(self, histories: Histories, variable: int, cases: Cases) -> Extent:
-        """What each case's series has done, widened by a study's range and by the covariates."""
+        """What each case's series has done, or in a study any subject."""
+        own = histories.extent(variable, cases)
+        return own.including(*self.spec.layout.study_range[variable])
+
+    def limits(
+        self, histories: Histories, variable: int, cases: Cases, time: ByForecast | None = None
+    ) -> Limits:
+        """The guard's limits, which allow for the covariates. By default at the cases' times."""
         ensemble, own = self.ensemble, histories.extent(variable, cases)
         origin = np.where(own.size > 0, cases.stop - 1, cases.row)
         at_target, at_origin = (
@@ -130,11 +137,8 @@ class Forecaster(NamedTuple):
         )
         change = (at_target - at_origin) * ensemble.scales.case_units(histories, variable, cases)
         moved = own.including(own.low + change, own.high + change)
-        return moved.including(*self.spec.layout.study_range[variable])
-
-    def limits(self, histories: Histories, variable: int, cases: Cases) -> Limits:
-        """The guard's limits on each case."""
-        return self.extent(histories, variable, cases).limits(histories.panel.time[cases.row])
+        moved = moved.including(*self.spec.layout.study_range[variable])
+        return moved.limits(histories.panel.time[cases.row] if time is None else time)
 
     def prior_inputs(
         self, histories: Histories, variable: int, cases: Cases, members: MemberForecasts
@@ -157,13 +161,10 @@ class Forecaster(NamedTuple):
         centre = net(members.centre / unit, *cases)
         slopes = [scales.slope(variable, LOGARITHMIC, x) for x in (centre, members.centre / unit)]
         scale = members.scale / unit * slopes[0] / slopes[1]
-        # The periods that the filters follow come before those that only the calendar suggests.
-        unfollowed = ~np.isin(layout.lag_periods, self.spec.seasons.followed)
-        periods = layout.lag_periods[np.argsort(unfollowed, kind="stable")][: prior.PERIODS]
         read, naive = prior.prior_features(
             shown,
             prior.NetOfEffects(shown._replace(observed=history), centre, scale),
-            np.sort(periods),
+            layout.prior_periods,
             members,
             histories.extent(variable, cases),
             counts=scales.counts[variable],
@@ -178,19 +179,16 @@ class Forecaster(NamedTuple):
         members = self.ensemble.forecast(histories, variable, cases, limits)
         guesses = naive_forecasts(layout, histories, variable, cases)
         guesses = np.column_stack([guesses, np.full(len(guesses), layout.usual(variable))])
+        stage = prior.Stage.of(members, settings)
+        if self.prior is not None:
+            read, choices = self.prior_inputs(histories, variable, cases, members)
+            # It has nothing to go on where the window holds no last value.
+            stage = stage.corrected(self.prior(read), choices, ~np.isnan(guesses[:, 0]), settings)
+        members = stage.members
         naive = (guesses - members.centre[:, None]) / members.scale[:, None]
+        choices = stage.choices.with_naive(naive, settings)
         has_effects = self.spec.has_effects
         read = features(layout, histories, variable, cases, members, has_effects=has_effects)
-        start = network.uncorrected(members.skew, settings)
-        if self.prior is not None:
-            own, choices = self.prior_inputs(histories, variable, cases, members)
-            # It has nothing to go on where the window holds no last value.
-            informed = ~np.isnan(naive[:, 0])
-            quantiles, odds = network.head(
-                self.prior(own) * informed[:, None], start, choices, settings
-            )
-            start = QuantileForecast(quantiles, np.where(informed, odds, np.nan))
-            read = np.hstack([read, np.arcsinh(start.quantiles[:, READ_LEVELS])], dtype=np.float32)
         edge = 0.5 if scales.counts[variable] else 0.0
         edge = edge if scales.intermittent[variable] else np.nan
         return BaseForecasts(
@@ -201,10 +199,10 @@ class Forecaster(NamedTuple):
             limits,
             members.centre,
             members.scale,
-            start,
+            stage.forecast,
             naive[:, :-1],
-            read,
-            Choices(members.deviation, members.log_weight).with_naive(naive, settings),
+            np.hstack([read, stage.features], dtype=np.float32),
+            choices if self.prior is None else choices.centred(),
             (edge - members.centre) / members.scale,
         )
 

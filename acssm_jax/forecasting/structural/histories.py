@@ -12,6 +12,7 @@ from acssm_jax.forecasting.covariates import Signals
 from acssm_jax.forecasting.guard import Extent
 from acssm_jax.forecasting.lags import PastValues
 from acssm_jax.forecasting.structural.events import Events
+from acssm_jax.series import records
 from acssm_jax.series.neighbours import Neighbours
 from acssm_jax.series.ragged import Observations, Panel
 
@@ -30,7 +31,7 @@ class Cases(NamedTuple):
 
     def take(self, chosen: Bool[np.ndarray, " case"] | Int[np.ndarray, " some"]) -> "Cases":
         """Some of the cases."""
-        return Cases(self.row[chosen], self.stop[chosen])
+        return records.take(self, chosen)
 
 
 class Absorbed(NamedTuple):

@@ -58,6 +58,10 @@ class Lookback(NamedTuple):
         by_case = ("series", "start", "stop", "time", "clock_offset")
         return self._replace(**{name: getattr(self, name)[cases] for name in by_case})
 
+    def origins(self) -> tuple[Int[np.ndarray, " origin"], Int[np.ndarray, " case"]]:
+        """One case of each origin, and each case's origin. What they share is found only once."""
+        return np.unique(self.start + 1j * self.stop, return_index=True, return_inverse=True)[1:]
+
     def values(self, index: Indices) -> Block:
         """The values of some observations, and NaN for an index of -1."""
         return look_up(self.observed.values, index)

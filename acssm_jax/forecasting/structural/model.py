@@ -70,7 +70,8 @@ class Unconstrained(NamedTuple):
     neighbours: Neighbours
     # Steps past the series' last value: zero or less in a gap, and NaN if it has no value.
     lead: Float[np.ndarray, " query"]
-    # What the guard reads, in the same shape as the neighbours.
+    # The guard's, in the same shape as the neighbours. A warning is judged by the extent.
+    limits: Limits
     extent: Extent
 
 
@@ -101,7 +102,7 @@ class StructuralModel:
         """Predict from a panel of the queried series, and the summary of any rows before it."""
         variables = self.schema.variables
         panel, asked = self.with_queries(panel, queries)
-        quantiles, neighbours, lead, extent = self._in_groups(panel, asked, absorbed)
+        quantiles, neighbours, lead, limits, extent = self._in_groups(panel, asked, absorbed)
         quantiles = np.where(np.isnan(quantiles), self.findings.quantiles, quantiles)
         marginals = self.constraints.apply(
             quantiles.reshape(-1, len(KNOTS)),
@@ -109,7 +110,7 @@ class StructuralModel:
             np.tile(np.arange(len(variables)), len(lead)),
             neighbours.ravel(),
             violated[queries.series].reshape(-1, violated.shape[2]),
-            Limits._make(map(np.ravel, extent.limits(asked.time[:, None]))),
+            Limits._make(map(np.ravel, limits)),
         )
         notes = violation_warnings(variables, violated) + self._distance_notes(lead)
         totals = self.constraints.running_total & ~violated[..., RUNNING_TOTAL]
@@ -185,7 +186,9 @@ class StructuralModel:
         # A gap has the whole history on its two sides, and no row of its own.
         cases = Cases(np.where(ahead, cases.row, cases.stop - 1), cases.stop)
         extents = [self.forecaster.extent(histories, k, cases).packed() for k in range(variables)]
-        return Unconstrained(quantiles, neighbours, lead, Extent.unpacked(np.stack(extents, 1)))
+        each = [self.forecaster.limits(histories, k, cases, asked.time) for k in range(variables)]
+        limits, extent = Limits(*np.stack(each, axis=-1)), Extent.unpacked(np.stack(extents, 1))
+        return Unconstrained(quantiles, neighbours, lead, limits, extent)
 
     def _start_cold(
         self,

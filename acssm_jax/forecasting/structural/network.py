@@ -1,7 +1,8 @@
 """How a network corrects a forecast: it reweighs the members, shifts, and shapes the quantiles.
 
 The pretrained prior and a table's own network both have this head, and one corrects the other.
-Outputs of zero change nothing. All values here are in scales from the ensemble's centre.
+Outputs of zero change nothing. All values here are in scales from the centre of the
+forecast that is corrected.
 """
 
 from typing import Final, NamedTuple
@@ -45,6 +46,8 @@ class NetworkSettings(NamedTuple):
     # Each starts with this log weight, and lies at most this many scales from the centre.
     naive_log_weight: float = -4.0
     largest_naive_deviation: float = 12.0
+    # The prior's scale is within this factor of the ensemble's.
+    largest_rescaling: float = 20.0
 
 
 class QuantileForecast(NamedTuple):
@@ -71,6 +74,11 @@ class Choices(NamedTuple):
             np.hstack([self.deviation, np.nan_to_num(naive).clip(-limit, limit)], dtype=np.float32),
             np.hstack([self.log_weight, log_weight], dtype=np.float32),
         )
+
+    def centred(self) -> "Choices":
+        """With a weighted mean of zero, so that the weights as they are move nothing."""
+        mean = np.average(self.deviation, axis=1, weights=np.exp(self.log_weight), keepdims=True)
+        return self._replace(deviation=self.deviation - mean)
 
 
 class NetworkTargets(NamedTuple):

@@ -52,6 +52,7 @@ FORMAT_2: Final = {
     "ensemble/largest_deviation": 6.0,
     "ensemble/largest_log_error": 1.5,
     "ensemble/least_log_weight": -8.0,
+    "layout/prior_periods": (),
     "layout/last_values": 6,
     "layout/mean_spans": (4, 12, 32),
     "layout/least_change": 0.01,
@@ -71,6 +72,7 @@ FORMAT_2: Final = {
     "head/largest_log_factor": 6.0,
     "head/naive_log_weight": -4.0,
     "head/largest_naive_deviation": 12.0,
+    "head/largest_rescaling": 1.0,
     "calibration/lead_ratio": 3.0,
     "calibration/least_weight_for_zeros": 0.4,
     "calibration/largest_zero_share": 0.9,
@@ -85,7 +87,7 @@ EVENTS = Part(
 LAYOUT = Part(
     FeatureLayout, "layout", periods="periods", window="window", horizon="horizon",
     reads_age="reads_age", knee="knee", centre="centre", spread="spread", others="others",
-    study_range="study_range",
+    study_range="study_range", prior_periods="prior_periods",
     settings=Part(
         FeatureSettings, "layout", last_values="last_values", mean_spans="mean_spans",
         least_change="least_change", seasonal_lags="seasonal_lags",
@@ -101,7 +103,7 @@ SPECIFICATION = Part(
         NetworkSettings, "head", base_width="base_width", base_tails="base_tails",
         largest_skew="largest_skew", least_skew_factor="least_skew_factor",
         largest_log_factor="largest_log_factor", naive_log_weight="naive_log_weight",
-        largest_naive_deviation="largest_naive_deviation",
+        largest_naive_deviation="largest_naive_deviation", largest_rescaling="largest_rescaling",
     ),
 )
 EFFECTS = Part(

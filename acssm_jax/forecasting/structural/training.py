@@ -53,8 +53,9 @@ WIDTH, WIDE, FEW_VARIABLES = 64, 128, 6
 FEWEST_VALUES = 1000
 # No prior knows the course that the subjects of a study share, so a value is worth more there.
 WORTH_IN_A_STUDY = 10
-# Before validation, a network that learned from this many values has a blend weight of a half.
-HALF_WEIGHT_VALUES = 1000
+# Before validation, a network has half the blend weight if it learned from this many values. So it
+# has if the calendar spans this many horizons, since it may know what happened in each by heart.
+HALF_WEIGHT_VALUES, HALF_WEIGHT_HORIZONS = 1000, 4
 # On a shared calendar, the newest row counts this many times as much as the oldest.
 RECENCY = 12.0
 LARGEST_IMPORTANCE = 5.0
@@ -80,6 +81,7 @@ class FitPlan(NamedTuple):
     # How many of the last known columns are past covariates, and the lags by which they lead.
     past: int = 0
     lags: PastLags | None = None
+    calendar_periods: tuple[float, ...] = ()
 
 
 class TrainingSet(NamedTuple):
@@ -168,7 +170,9 @@ class Validation(NamedTuple):
 def base_forecaster(panel: Panel, rows: Bool[np.ndarray, " row"], plan: FitPlan) -> Forecaster:
     """A forecaster for a panel with no network of its own, whose ensemble learns from some rows."""
     scales = Scales.of(panel, plan.constraints, shared=plan.shared)
-    layout = FeatureLayout.of(panel, plan.seasons.periods, plan.horizon, scales, shared=plan.shared)
+    layout = FeatureLayout.of(
+        panel, plan.seasons, plan.calendar_periods, plan.horizon, scales, shared=plan.shared
+    )
     covariates = CovariateEncoder.of(panel, plan.past)
     spec = Specification(plan.seasons, covariates, layout, events=plan.events, lags=plan.lags)
     ensemble = Ensemble.fit(spec.histories(panel.keep(rows)), plan.seasons, scales)
@@ -198,7 +202,7 @@ def fit_forecaster(panel: Panel, plan: FitPlan, resume: Resume) -> tuple[Forecas
             return resume(stage, lambda: _trained(start, examples, width, schedule, rng))
 
         if len(earlier.row):
-            plain, weight, budget = validation, worth / (worth + HALF_WEIGHT_VALUES), CAUTIOUS
+            plain, weight, budget = validation, _expected_weight(panel, plan, worth), CAUTIOUS
             own = train("cautious", None, earlier)
             validation = plain.with_network(own, forecaster.spec, weight)
             if validation.error() < MUCH_TO_LEARN * plain.error():
@@ -209,6 +213,11 @@ def fit_forecaster(panel: Panel, plan: FitPlan, resume: Resume) -> tuple[Forecas
             forecaster = forecaster._replace(networks=networks)
     calibration = validation.calibration(panel.values.shape[1], among=True)
     return forecaster._replace(calibration=calibration), validation
+
+
+def _expected_weight(panel: Panel, plan: FitPlan, values: float) -> float:
+    horizons = np.quantile(sampling.spans(panel), 0.9) / plan.horizon if plan.shared else np.inf
+    return float(1 / (1 + HALF_WEIGHT_VALUES / values) / (1 + HALF_WEIGHT_HORIZONS / horizons))
 
 
 def _schedule(budget: TrainingBudget, values: float, examples: int, epochs: int | None) -> Schedule:
@@ -274,8 +283,11 @@ def _importance(
     if shared:
         time = panel.time[base.row]
         importance *= RECENCY ** ((time - time.max()) / (np.ptp(time) + 1))
-    elif scales.comparable.all():
-        # The subjects of a study are judged in the variable's unit, and not each in its own.
-        mean = np.bincount(base.variable, base.scale) / np.bincount(base.variable).clip(1)
-        importance *= np.minimum(base.scale / mean[base.variable], LARGEST_IMPORTANCE)
+    # Errors are judged in a series' unit, or in a study in the variable's, and not in scales.
+    owner = 0 if scales.comparable.all() else panel.owner[base.row]
+    _, group = np.unique(owner + 1j * base.variable, return_inverse=True)
+    usual = np.bincount(group, base.scale) / np.bincount(group)
+    importance *= np.minimum(base.scale / usual[group], LARGEST_IMPORTANCE) ** (
+        0.5 if shared else 1
+    )
     return importance / importance.mean()

@@ -191,3 +191,16 @@ def test_a_bounded_variables_components_are_in_its_own_unit(fit):
 def test_a_neural_model_says_that_it_has_no_components(model, history):
     with pytest.raises(InputError, match='Fit with model="structural"'):
         model.components(history, "24h", "8h")
+
+
+def test_many_series_do_not_prove_a_coincidence(fit, long_table):
+    """All shops share their good and bad weeks, and prices that have nothing to do with them."""
+    rng, shape = np.random.default_rng(0), (60, 50)
+    sold = 100 * rng.lognormal(0, 0.15, 50) * rng.lognormal(0, 0.03, shape)
+    prices = {name: np.broadcast_to(rng.normal(10, 1, 50), shape) for name in "abcd"}
+    table = long_table(pd.date_range("2023-01-02", periods=50, freq="7D"), sold=sold, **prices)
+    history, later = table.groupby("id").head(40), table.groupby("id").tail(10)
+    model = fit(history, known=list(prices), horizon="70d")
+    parts = model.components(history, "70d", future=later.drop(columns="sold"))
+    effects = parts[parts["component"].isin(list(prices))].groupby(["id", "time"])["effect"].sum()
+    assert abs(effects).mean() < 5

@@ -56,6 +56,18 @@ def test_a_shared_random_walk_gets_an_honest_score_and_a_band_that_holds(fit, lo
     assert np.mean(inside) == pytest.approx(0.9, abs=0.06)
 
 
+def test_a_year_that_ends_after_the_fit_serves_later_forecasts(fit, long_table):
+    rng = np.random.default_rng(0)
+    year = 100 * rng.lognormal(0, 0.4, (5, 12))
+    truth = np.tile(year, 4)
+    months = pd.date_range("2019-01-01", periods=48, freq="MS")
+    table = long_table(months, x=truth * rng.lognormal(0, 0.03, truth.shape))
+    model = fit(table.groupby("id").head(14), horizon="3mo")
+    ahead = model.forecast(table.groupby("id").head(45), horizon="3mo")
+    # Without the season, the best forecast is off by about 0.3.
+    assert abs(np.log(by_series(ahead, "q50") / truth[:, 45:])).mean() < 0.15
+
+
 def test_a_history_below_zero_overrules_never_negative(fit, long_table):
     rng = np.random.default_rng(0)
     model = fit(long_table(days(60), x=rng.normal(20, 2, (4, 60))))
@@ -63,8 +75,7 @@ def test_a_history_below_zero_overrules_never_negative(fit, long_table):
     with pytest.warns(TableWarning, match="never negative in training"):
         ahead = model.forecast(history, horizon="5d")
     np.testing.assert_allclose(ahead["q50"], -14, atol=1.5)
-    # The prior allows for rare spikes, which raise `std` and leave the interval alone.
-    np.testing.assert_allclose(ahead["q95"] - ahead["q05"], 2 * 1.645 * 2, rtol=0.4)
+    np.testing.assert_allclose(ahead["std"], 2, rtol=0.4)
 
 
 def test_a_history_that_rises_overrules_fixed(fit, long_table):
