@@ -42,7 +42,7 @@ class TrainingBudget(NamedTuple):
 
 
 # Most tables are mostly noise. Training is thorough only if caution has already brought the
-# held-out error under this share of the prior's, and thoroughness then lowers it further.
+# held-out error under this share of the prior's.
 CAUTIOUS, THOROUGH = TrainingBudget(6, 3.0, 0.15), TrainingBudget(20, 0.2, 0.02)
 MUCH_TO_LEARN = 0.8
 MOST_ROOT_VALUES = 250
