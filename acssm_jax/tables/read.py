@@ -196,7 +196,10 @@ def _assemble(
 
     # A time point is a distinct pair of series and time.
     time_codes, times = rank(row_time + 0.0)  # adding zero makes -0.0 plain zero
-    points, pairs = rank(series.codes.astype(np.int64) * len(times) + time_codes)
+    # Most pairs are distinct, so the hash table of `rank` would be several times their size.
+    pairs, points = np.unique(
+        series.codes.astype(np.int64) * len(times) + time_codes, return_inverse=True
+    )
     owner, time_index = np.divmod(pairs, len(times))
     num_series = len(series.keys)
 

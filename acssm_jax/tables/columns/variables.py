@@ -196,9 +196,11 @@ def _report_repeats(
     report: Report,
 ) -> None:
     report.repeats = len(cells) - int(np.count_nonzero(counts))
+    if not report.repeats:
+        return
     width, filled = len(observed.names), ~np.isnan(observed.values)
     values = observed.values[filled]
-    if report.repeats and (apart := disagree(values, means[cells])).any():
+    if (apart := disagree(values, means[cells])).any():
         disputed = np.unique(cells[apart])
         names = [observed.names[index] for index in np.unique(disputed % width)]
         first = cells[apart.argmax()]

@@ -84,8 +84,10 @@ def _read_parquet(data: bytes, source: str, wanted: list[str]) -> Sheet:
         limits.check_cells(source, about.num_rows, about.num_columns)
         groups = (about.row_group(group) for group in range(about.num_row_groups))
         limits.check_bytes(source, sum(group.total_byte_size for group in groups))
-        return from_arrow(file.read(), source, wanted)
+        sheet = from_arrow(file.read(), source, wanted)
     except InputError:
         raise
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{source} is a damaged Parquet file ({error}). Save it again.") from None
+    pa.default_memory_pool().release_unused()  # or Arrow keeps the memory that decoding took
+    return sheet
