@@ -45,9 +45,9 @@ class Readings(NamedTuple):
     sizes: list[np.ndarray]
     plain: list[np.ndarray]
 
-    def joined(self, other: Self) -> Self:
+    def joined(self, other: "Readings") -> "Readings":
         """The columns of both."""
-        return self._make(own + more for own, more in zip(self, other, strict=True))
+        return Readings._make(own + more for own, more in zip(self, other, strict=True))
 
 
 def readings(
